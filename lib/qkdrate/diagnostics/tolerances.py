@@ -23,6 +23,7 @@ from qkdrate.progress import report
 from qkdrate.protocol.parameter_table import CURRENT_RULES
 from qkdrate.protocol.setup import planned_intensities
 from qkdrate.protocol.tolerances import DARK_COUNTS
+from qkdrate.search.boundaries import Line, narrow_bracket
 from qkdrate.solver.bracket import one_thread
 
 CALIBRATION = (
@@ -30,12 +31,10 @@ CALIBRATION = (
     "counts fit. The true deviation may be larger than the least that fits, or of another kind, "
     "and the key would then be too long"
 )
-_CLOSE, _ROUGH = 0.9, 0.5
-"""A search ends when a size that does not fit is this share of one that does."""
+_CLOSE, _ROUGH = 0.11, 1.0
+"""A search ends when a size that fits is larger by this share than one that does not."""
 _MANY_PULSES = 50
 """With more kinds of pulse, as in decoy MDI, a solve takes seconds, and the search is rough."""
-_SECANT_STEPS = 7
-"""After so many steps a search only bisects."""
 
 
 @contextmanager
@@ -225,39 +224,19 @@ class _Search:
         return sizes
 
     def _least_size(self, sizes: Sizes, varied: Widening) -> float:
-        """Narrow a bracket, among numbers of two digits.
-
-        Every size that fits looks the same to the test, so the secant runs through two that do not.
-        """
+        """The size of one widening, to two digits, at which the data begin to fit."""
         low, high = varied.least, sizes[varied]
-        misses = [(low, self._first_distance)] if len(sizes) == 1 else []
+
+        def misfit(size: float) -> float:
+            """It is infinite where only the verdict is known, as for every size that fits."""
+            if size == low:
+                return self._first_distance if len(sizes) == 1 else math.inf
+            distance = None if size == high else self._distance(sizes | {varied: size})
+            return -math.inf if distance is None else distance or math.inf
+
         closeness = self._closeness if len(sizes) == 1 else _ROUGH
-        steps, has_missed = 0, False
-        while low < closeness * high:
-            size = two_digits(math.sqrt(low * high))
-            root = _secant_root(misses[-2:], varied.power) if steps < _SECANT_STEPS else None
-            if root is not None and (has_missed or root < high / closeness):
-                # Aim just past the root, and then just short of it.
-                aim = min(max(root * 1.04, low * 1.1), high * (closeness + 0.02))
-                size = two_digits(aim) if low < two_digits(aim) < high else size
-            if not low < size < high:
-                break
-            if (distance := self._distance(sizes | {varied: size})) is None:
-                high = size
-            else:
-                low = size
-                misses.append((size, distance))
-            steps, has_missed = steps + 1, distance is not None
-        return high
-
-
-def _secant_root(misses: Sequence[tuple[float, float]], power: float) -> float | None:
-    """The size at which the distance would be 0, if it is linear in that power of the size."""
-    if len(misses) < 2 or not misses[0][1] > misses[1][1] > 0:
-        return None
-    (first, far), (second, near) = misses
-    step = (second**power - first**power) * near / (far - near)
-    return float((second**power + step) ** (1 / power))
+        line = Line(low, high, low, math.inf, closeness=closeness, digits=2, power=varied.power)
+        return narrow_bracket(misfit, line, low, high)[1]
 
 
 def _scaled(sizes: Sizes, share: float) -> Sizes:

@@ -27,6 +27,8 @@ class Line:
     closeness: float = 1e-5
     """How near each other, relatively, the two sides of a boundary are brought."""
     digits: int = 7
+    power: float | None = None
+    """The power of the value in which the margin is nearly linear, if not in the coordinate."""
 
     def coordinate(self, value: float) -> float:
         return math.asinh(value / self.scale)
@@ -78,7 +80,7 @@ def find_boundary(
         if abs(outer - inner) > line.widest > abs(inner - start) / SHORT_STEPS:
             outer = line.rounded(inner + sign * line.widest)
         if not margin(outer) > 0:
-            return _narrow_bracket(margin, line, inner, outer)
+            return narrow_bracket(margin, line, inner, outer)
         taken = line.span(inner, outer)
         ahead = sign * (_secant_root(margin, line, inner, outer) - line.coordinate(outer))
         longest = max(line.stride, 1.3 * taken)
@@ -92,29 +94,37 @@ def _secant_root(margin: Margin, line: Line, one: float, other: float) -> float:
     drop = margin(one) - margin(other)
     if not (math.isfinite(drop) and drop):
         return math.nan
-    u, v = line.coordinate(one), line.coordinate(other)
-    return u + (v - u) * margin(one) / drop
+    if line.power is None:
+        u, v = line.coordinate(one), line.coordinate(other)
+        return u + (v - u) * margin(one) / drop
+    u, v = one**line.power, other**line.power
+    return line.coordinate(max(u + (v - u) * margin(one) / drop, 0) ** (1 / line.power))
 
 
-def _narrow_bracket(margin: Margin, line: Line, inner: float, outer: float) -> tuple[float, float]:
-    """Narrow a bracket by the secant method, with bisection where that converges too slowly."""
+def narrow_bracket(margin: Margin, line: Line, inner: float, outer: float) -> tuple[float, float]:
+    """Narrow a bracket by the secant method, with bisection where that converges too slowly.
+
+    An infinite margin tells only its side, so the secant runs through the last two finite ones.
+    """
     sign = math.copysign(1, outer - inner)
-    latest, steps = (inner, outer), [math.inf, math.inf]
+    finite = [end for end in (inner, outer) if math.isfinite(margin(end))]
+    latest, steps = outer, [math.inf, math.inf]
     while not line.are_close(inner, outer):
-        trial = _secant_root(margin, line, *latest)
+        trial = _secant_root(margin, line, *finite[-2:]) if len(finite) > 1 else math.nan
         if not math.isnan(trial):
             # Aim beside the root, so that the bracket closes with both ends clear of it.
             root = line.exact_value(trial)
             further = max(inner, outer, key=lambda end: abs(end - root))
             offset = max(0.4 * line.closeness * abs(root), 0.5 if line.is_whole else 0)
             trial = line.rounded(root + math.copysign(offset, further - root))
-        is_closing = line.are_close(trial, latest[1]) and steps[-1] > 2 * abs(trial - latest[1])
-        is_slow = not (is_closing or abs(trial - latest[1]) < steps[-2] / 2)
+        is_closing = line.are_close(trial, latest) and steps[-1] > 2 * abs(trial - latest)
+        is_slow = not (is_closing or abs(trial - latest) < steps[-2] / 2)
         if is_slow or not sign * inner < sign * trial < sign * outer:
             trial = line.middle(inner, outer)
         if trial in (inner, outer):
             break
         inner, outer = (trial, outer) if margin(trial) > 0 else (inner, trial)
-        steps.append(abs(trial - latest[1]))
-        latest = (latest[1], trial)
+        steps.append(abs(trial - latest))
+        finite += [trial] if math.isfinite(margin(trial)) else []
+        latest = trial
     return inner, outer
