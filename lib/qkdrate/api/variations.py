@@ -6,9 +6,9 @@ from qkdrate.api.length import solve_length
 from qkdrate.api.rate import solve_task
 from qkdrate.api.results import Result
 from qkdrate.compiler.request import Kind
-from qkdrate.core.kernel.balls import precise
+from qkdrate.core.kernel.balls import Floats, precise
 from qkdrate.protocol.parameter_table import Applies, names_that_apply
-from qkdrate.search.starts import carried_over, search_space
+from qkdrate.search.starts import search_space
 from qkdrate.search.task import Task
 
 
@@ -35,12 +35,20 @@ def guessed(task: Task, result: Result | None = None) -> Task:
     """The task at good settings, without a search: a first guess, or `result`'s carried over."""
     if not task.optimised:
         return task
-    if result is None:
-        space = search_space(task)
-        return task.at(space.setting(space.guess))
-    # The intensities that are given are where their search starts.
-    free = without(result._task, *(name for name in task.optimised if name != "intensities"))
-    return task.at(carried_over(replace(free, optimised=task.optimised), task, result.parameters))
+    space = search_space(task)
+    offset = 0 if result is None else _offset_from_guess(result, task.optimised)
+    return task.at(space.setting(space.guess + offset))
+
+
+def _offset_from_guess(result: Result, optimised: tuple[str, ...]) -> Floats:
+    """How far a result's optimum lies from the first guess at it. Every variation asks for it."""
+    offsets: dict[tuple[str, ...], Floats] = vars(result).setdefault("_offsets", {})
+    if optimised not in offsets:
+        # The intensities that are given are where their search starts.
+        free = without(result._task, *(name for name in optimised if name != "intensities"))
+        space = search_space(replace(free, optimised=optimised))
+        offsets[optimised] = space.coordinates(result.parameters) - space.guess
+    return offsets[optimised]
 
 
 def frugal(task: Task, result: Result) -> Task:

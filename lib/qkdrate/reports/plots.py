@@ -274,17 +274,24 @@ def rate_axes(axes: Axes, name: str, values: Sequence[float]) -> None:
 
 def place_legend(axes: Axes) -> None:
     """Put the legend in a corner that no curve crosses, or else above the axes."""
-    figure = axes.get_figure(root=True)
-    assert figure is not None
+    _lay_out(axes)
     for corner in ("upper right", "lower left", "lower right", "upper left"):
         legend = axes.legend(loc=corner)
-        figure.draw_without_rendering()
         box = legend.get_window_extent().padded(2)
         drawn = (line for line in axes.lines if np.size(line.get_xydata()))
         paths = (line.get_transform().transform_path(line.get_path()) for line in drawn)
         if not any(path.intersects_bbox(box, filled=False) for path in paths):
             return
     axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1.01), ncols=2)
+    _lay_out(axes)
+
+
+def _lay_out(axes: Axes) -> None:
+    """Give the axes their final place in the figure, which is quicker than drawing it."""
+    figure = axes.get_figure(root=True)
+    assert figure is not None
+    if (layout := figure.get_layout_engine()) is not None:
+        layout.execute(figure)
 
 
 def check_picture_path(path: str | os.PathLike[str]) -> str:

@@ -83,10 +83,12 @@ class _Search:
         self._is_plan = is_plan
         # The length has one peak in β, whether or not there is key.
         self._has_one_peak = task.optimised == (task.values.option_name("beta"),)
-        self._is_warm, self._count, self._best_rate = False, 0, -math.inf
+        self._is_warm, self._is_local = False, False
+        self._count, self._best_rate = 0, -math.inf
 
     def local(self, trail: Trail) -> Trial:
         """The peak that is nearest to the trail's prediction."""
+        self._is_local = True
         peak = self._climb(self._first_start(trail), trail.secants)
         self._record(trail, peak)
         report("search", "")
@@ -181,7 +183,12 @@ class _Search:
                 return math.inf
             if trial.rate <= 0 or self._least is not None:
                 share = _NO_KEY_TOLERANCE if self._least is None else _SIGN_TOLERANCE
-                return max(share * min(abs(trial.rate), trial.entropy / 2), noise)
+                # Far from any key the slopes are slight. A local search may give up there, since
+                # a thorough one has the last word.
+                size = (
+                    abs(trial.rate) if self._is_local else min(abs(trial.rate), trial.entropy / 2)
+                )
+                return max(share * size, noise)
             behind = 0 if to_beat is None else to_beat.rate - trial.rate
             return max(self._tolerance * trial.rate, behind / 10, noise)
 

@@ -83,12 +83,6 @@ def other_relay_peak(task: Task, space: SearchSpace, found: Setting) -> Setting 
     return other
 
 
-def carried_over(before: Task, now: Task, best: Setting) -> Setting:
-    """A guess at the optimum of `now`: that of `before`, shifted as their first guesses differ."""
-    old, new = search_space(before), search_space(now)
-    return new.setting(new.guess + old.coordinates(best) - old.guess)
-
-
 class Trail:
     """The optima along one parameter, from which the next is predicted.
 

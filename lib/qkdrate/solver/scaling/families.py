@@ -1,7 +1,7 @@
 """Sectors that have the same states and no objective are scaled together, as a family."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,24 +37,31 @@ class Family:
     splitting: Splitting | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _SourceKey:
     """A sector as a key of the cache.
 
     Two are equal only if every bit of their balls is, so the cache changes no result.
     """
 
-    sector: Sector = field(compare=False)
+    sector: Sector
     partners: tuple[int, ...] | None
     has_source: bool
     is_single: bool
-    bits: tuple[object, ...] = field(init=False)
 
-    def __post_init__(self) -> None:
+    def __hash__(self) -> int:
+        """A few floats tell most sectors apart, and are far quicker to get than all the bits."""
+        return hash((*map(float, self.sector.epsilons), *map(complex, self.sector.gram[0])))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SourceKey) and self._content == other._content
+
+    @functools.cached_property
+    def _content(self) -> tuple[object, ...]:
         sector = self.sector
         parts = [*sector.epsilons, *(x for z in sector.gram.flat for x in (z.real, z.imag))]
         bits = ((x.mid().man_exp(), float(x.rad())) for x in parts)
-        object.__setattr__(self, "bits", (sector.owners, *bits))
+        return self.partners, self.has_source, self.is_single, sector.owners, *bits
 
 
 def _prepared(source: _SourceKey) -> tuple[Whitening, Floats, Floats | Factored | None]:
