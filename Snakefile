@@ -111,6 +111,12 @@ rule extensions:
         "{params.compare:q} extensions"
 
 
+def curve_priority(wildcards):
+    """Slow curves first, and a figure's together, so that no core is left idle at the end."""
+    in_order = sorted(CURVES, key=lambda name: not CURVES[name].task.optimised)
+    return -in_order.index(wildcards.curve)
+
+
 rule compute_curve:
     input:
         lambda w: rerun_unless(tables.is_current(CURVES[w.curve]), f"curve-{w.curve}"),
@@ -118,6 +124,7 @@ rule compute_curve:
         [update(str(path)) for path in paths.table_files("{curve}")],
     log:
         "logs/curves/{curve}.log",
+    priority: curve_priority
     params:
         run=script("compute_curve", "figures"),
     run:
@@ -126,7 +133,8 @@ rule compute_curve:
 
 def figure_inputs(wildcards):
     figure = FIGURES[wildcards.figure]
-    is_drawn = fingerprints.is_drawn(paths.pictures(paths.FIGURES, figure.name), fingerprints.of_figure(figure))
+    pictures = paths.pictures(paths.FIGURES, figure.name)
+    is_drawn = pictures[0].exists() and fingerprints.is_drawn(pictures, fingerprints.of_figure(figure))
     return rerun_unless(is_drawn, f"figure-{figure.name}") + [
         table_input(paths.TABLES / c.name, tables.is_current(c), f"logs/curves/{c.name}.log")
         for c in figure.curves
@@ -140,6 +148,7 @@ rule draw_figure:
         [update(str(path)) for path in paths.pictures(paths.FIGURES, "{figure}")],
     log:
         "logs/figures/{figure}.log",
+    priority: 1
     params:
         run=script("draw_figure", "figures"),
     run:

@@ -70,7 +70,7 @@ def test_an_edit_of_the_code_changes_the_digest(old, new):
 
 def test_the_digest_is_the_same_on_every_python():
     """Python 3.11, 3.12, 3.13 and 3.14 each gave this value."""
-    assert source_digest(SOURCE) == "82e7d375ddadd357f5a4a075"
+    assert source_digest(SOURCE) == "e4e05667a77ec405807ce4f0"
 
 
 def test_which_modules_make_tables_and_pictures_stale(tmp_path, monkeypatch):

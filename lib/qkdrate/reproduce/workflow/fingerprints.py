@@ -63,30 +63,43 @@ def _file_digest(path: Path) -> str | None:
 
 def source_digest(source: str | bytes) -> str:
     """A digest of what Python source does, whatever its comments, docstrings and formatting."""
-    return _digest(_syntax(ast.parse(source)))
+    words: list[object] = []
+    _spell(ast.parse(source), words)
+    return _digest(words)
 
 
-def _syntax(node: object) -> object:
-    """A syntax tree as plain lists and dicts. `ast.dump` differs between versions of Python."""
-    if isinstance(node, list):
-        return [_syntax(item) for item in node if not _does_nothing(item)]
-    if isinstance(node, ast.Constant):
-        return ascii(node.value)
-    if isinstance(node, ast.JoinedStr):
+def _spell(node: Any, words: list[object]) -> None:
+    """Append a syntax tree to a flat list. `ast.dump` differs between versions of Python."""
+    kind = type(node)
+    if kind is ast.Name:
+        words += ("Name", node.id)
+    elif kind is ast.Constant:
+        words += ("Constant", ascii(node.value))
+    elif kind is list:
+        words.append("[")
+        for item in node:
+            if not _does_nothing(item):
+                _spell(item, words)
+        words.append("]")
+    elif kind is ast.JoinedStr:
         # Some versions put empty strings between the parts of an f-string.
-        parts = (p for p in node.values if not (isinstance(p, ast.Constant) and p.value == ""))
-        return ["f-string", *map(_syntax, parts)]
-    if isinstance(node, ast.AST):
-        # A field that a later version adds is empty in code that the earlier ones can run.
-        fields = ((name, _syntax(value)) for name, value in ast.iter_fields(node))
-        return [type(node).__name__, {name: v for name, v in fields if v not in (None, [])}]
-    return node
+        words.append("f-string")
+        _spell([p for p in node.values if not (type(p) is ast.Constant and p.value == "")], words)
+    elif isinstance(node, ast.AST):
+        words.append(kind.__name__)
+        for name in node._fields:
+            # A field that a later version adds is empty in code that the earlier ones can run.
+            if (value := getattr(node, name, None)) is not None and value != []:
+                words.append(name)
+                _spell(value, words)
+        words.append(")")
+    else:
+        words.append(node)
 
 
 def _does_nothing(node: object) -> bool:
     """Whether it is a docstring, of an attribute too, or the `pass` that stands in for one."""
-    is_constant = isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
-    return is_constant or isinstance(node, ast.Pass)
+    return type(node) is ast.Pass or (type(node) is ast.Expr and type(node.value) is ast.Constant)
 
 
 def can_change_a_number(module: str) -> bool:
@@ -95,7 +108,7 @@ def can_change_a_number(module: str) -> bool:
 
 
 def _modules_digest(modules: Sequence[str]) -> str:
-    """Parsing them all takes seconds in each process, so a workflow keeps each text's digest."""
+    """Parsing them all takes a second in each process, so a workflow keeps each text's digest."""
     try:
         known = dict(json.loads(paths.SOURCE_DIGESTS.read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):

@@ -67,9 +67,8 @@ def draw_figure(spec: FigureSpec) -> None:
         if highest > spec.floor:
             axes.set_ylim(spec.floor, 2 * highest)
         if spec.title is not None:
-            axes.set_title(plots.with_powers(spec.title), fontsize=9)
+            axes.set_title(plots.with_powers(spec.title), fontsize=9, y=1)
         plots.place_legend(axes)
-        figure.draw_without_rendering()
         figure.set_layout_engine(None)
         _save(figure, paths.FIGURES, spec.name, fingerprints.of_figure(spec))
 

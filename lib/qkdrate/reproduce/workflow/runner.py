@@ -2,9 +2,9 @@
 
 import atexit
 import io
-import queue
 import runpy
 import sys
+import threading
 import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
@@ -13,21 +13,31 @@ from pathlib import Path
 from qkdrate.api.workers import Worker
 from qkdrate.core.errors import SolveError
 
-_idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+_idle: dict[Worker, set[str]] = {}
+"""The workers that wait for a job, each with the scripts that it has run."""
+_idle_lock = threading.Lock()
 
 
 def run_script(words: Sequence[str], log: str) -> str:
     """Do what `python WORDS 2> LOG` does, in a worker, and return what the script printed."""
-    try:
-        worker = _idle.get_nowait()
-    except queue.Empty:
-        worker = Worker(hears_ctrl_c=True)  # Snakemake itself would wait for the job
-        atexit.register(worker.close)
+    worker, scripts = _take_worker(words[0])
     status, printed = worker.call(_run, list(map(str, words)), str(log))
-    _idle.put(worker)
+    with _idle_lock:
+        _idle[worker] = scripts | {words[0]}
     if status:
         raise SolveError(f"{Path(words[0]).name} has failed. The reason is in {log}")
     return printed
+
+
+def _take_worker(script: str) -> tuple[Worker, set[str]]:
+    """An idle worker, if possible one that has the script's modules loaded, or else a new one."""
+    with _idle_lock:
+        if _idle:
+            worker = max(_idle, key=lambda idle: script in _idle[idle])
+            return worker, _idle.pop(worker)
+    worker = Worker(hears_ctrl_c=True)  # Snakemake itself would wait for the job
+    atexit.register(worker.close)
+    return worker, set()
 
 
 def _run(words: list[str], log: str) -> tuple[object, str]:

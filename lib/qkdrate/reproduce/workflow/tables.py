@@ -5,8 +5,9 @@ import json
 import math
 import shutil
 import sys
+from copy import deepcopy
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from qkdrate.api.curve import shared_by_points
 from qkdrate.api.curve_points import CurveRow, best_values, columns, row_of
@@ -26,35 +27,33 @@ from qkdrate.solver.engines.neighbours import neighbours
 _END_KM = 0.1
 """A fine curve goes on below its figure's floor, until it is this near to its end."""
 _COARSE_CLOSENESS = 5e-3
+_PLUNGE_KM = 2
+"""So near to its end, a curve is all but vertical, and needs few points."""
+
+
+class _End(NamedTuple):
+    """Where a curve's key ends."""
+
+    last: float
+    """The furthest distance with proven key."""
+    result: KeyRate
+    """The result there."""
+    distance: float
+    """Where the rate reaches 0, or ∞ if the curve stops before that."""
 
 
 @neighbours()
 def trace(curve: Curve) -> tuple[list[CurveRow], float | None]:
     """The points with key, and the distance at which it ends, unless that is past the last one.
 
-    The end is found first. Then the points follow the grid, and crowd where the curve plunges.
+    The points follow the grid, and crowd where the curve plunges. On a fine asymptotic curve they
+    close in on the end so well that a search for it would only add an eighth to the time.
     """
-    margins = Margins(curve.task, "distance", needs_a_bit=False)
-
-    def proven(distance: float) -> KeyRate:
-        if isinstance(outcome := margins.outcome(distance), QkdRateError):
-            raise SolveError(f"{curve.name} at {distance:g} km: {outcome}")
-        return outcome
-
-    if not (margins(0.0) > 0 or margins.thoroughly(0.0) > 0):
-        proven(0.0)
-        return [], 0.0
-    line = limit_range(curve.task.request.protocol, "distance").line
-    line = replace(line, closeness=_COARSE_CLOSENESS) if curve.is_coarse else line
-    last, beyond = margins.boundary(line, 0.0, float(curve.max_distance))
-    end = math.inf
-    if beyond is not None:
-        proven(beyond)
-        end = last + (beyond - last) * margins(last) / (margins(last) - margins(beyond))
-
+    needs_search = curve.is_coarse or curve.task.request.is_finite
     rows: list[CurveRow] = []
     distance, trail = 0.0, Trail("distance")
-    while distance < last:
+    end: _End | None = None
+    while end is None or distance < end.last:
         point = {"distance": distance}
         try:
             result = solve_task(curve.task.at(point), trail)
@@ -63,18 +62,55 @@ def trace(curve: Curve) -> tuple[list[CurveRow], float | None]:
         print(f"{curve.name}: {distance:g} km, {result.lower:.3e}", file=sys.stderr)
         if result.rate > 0:
             rows.append(row_of(curve.task, point, result))
-        if result.rate < curve.floor and end - distance < _END_KM:
-            break
-        distance = _next_distance(curve, distance, end)
-    else:
-        rows.append(row_of(curve.task, {"distance": last}, proven(last)))
-    return rows, None if beyond is None else round(end, 3)
+        elif not rows:
+            return [], 0.0
+        if end is None and (needs_search or result.rate <= 0):
+            distance = rows[-1]["distance"]
+            end = _find_end(curve, distance, trail)
+        expected_end = end.distance if end else distance + _way_to_zero(rows)
+        if result.rate < curve.floor and expected_end - distance < _END_KM:
+            return rows, round(expected_end, 3)
+        if distance >= curve.max_distance:
+            return rows, None
+        distance = _next_distance(curve, distance, expected_end)
+    if end.last > rows[-1]["distance"]:
+        rows.append(row_of(curve.task, {"distance": end.last}, end.result))
+    return rows, round(end.distance, 3) if math.isfinite(end.distance) else None
+
+
+def _way_to_zero(rows: list[CurveRow]) -> float:
+    """The kilometres after which the line through the last two points has no key left."""
+    if len(rows) < 2 or not (fall := rows[-2]["rate"] - rows[-1]["rate"]) > 0:
+        return math.inf
+    return float((rows[-1]["distance"] - rows[-2]["distance"]) * rows[-1]["rate"] / fall)
+
+
+def _find_end(curve: Curve, start: float, trail: Trail) -> _End:
+    """The end of the key, from a distance that has some."""
+    # The rough optima of this search would spoil the predictions for the points.
+    margins = Margins(curve.task, "distance", needs_a_bit=False, trail=deepcopy(trail))
+
+    def proven(distance: float) -> KeyRate:
+        if isinstance(outcome := margins.outcome(distance), QkdRateError):
+            raise SolveError(f"{curve.name} at {distance:g} km: {outcome}")
+        return outcome
+
+    margins(start)  # it may be the last with key, and then its settings are needed
+    line = limit_range(curve.task.request.protocol, "distance").line
+    line = replace(line, closeness=_COARSE_CLOSENESS) if curve.is_coarse else line
+    last, beyond = margins.boundary(line, start, float(curve.max_distance))
+    if beyond is None:
+        return _End(last, proven(last), math.inf)
+    proven(beyond)
+    share = margins(last) / (margins(last) - margins(beyond))
+    return _End(last, proven(last), last + (beyond - last) * share)
 
 
 def _next_distance(curve: Curve, distance: float, end: float) -> float:
     """The next point of the grid, or a part of the way to the end of the key if that is nearer."""
-    step = (end - distance) * (0.7 if curve.is_coarse else 0.4)
-    on_grid = (distance // curve.step + 1) * curve.step
+    left = end - distance
+    step = left * (0.7 if curve.is_coarse else 0.6 if left < _PLUNGE_KM else 0.4)
+    on_grid = min((distance // curve.step + 1) * curve.step, curve.max_distance)
     if on_grid < distance + 1.3 * step:
         return float(on_grid)
     if curve.is_coarse and step < curve.step / 5:
@@ -84,7 +120,8 @@ def _next_distance(curve: Curve, distance: float, end: float) -> float:
 
 def is_current(curve: Curve) -> bool:
     *files, record = paths.table_files(curve.name)
-    return fingerprints.is_recorded(record, fingerprints.of_curve(curve), files)
+    # The fingerprint takes a second, which a run from nothing need not wait for.
+    return record.exists() and fingerprints.is_recorded(record, fingerprints.of_curve(curve), files)
 
 
 def is_proven_here(name: str) -> bool:
