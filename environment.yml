@@ -37,3 +37,12 @@ dependencies:
       - types-openpyxl==3.1.5.20261216
       - types-tqdm==4.70.0.20261217
       - --editable .
+
+# After changing dependencies, update this file, and write the pins of requirements.txt with uv:
+#
+#   compile="uv pip compile --universal --python-version 3.11 --no-header --no-annotate"
+#   printf 'pip\nhatchling\neditables\n' | $compile --all-extras pyproject.toml - > /tmp/all.txt
+#   printf 'pip\nhatchling\neditables\n' | $compile --extra engines --extra workflow \
+#       -c /tmp/all.txt pyproject.toml - > /tmp/users.txt
+#   { cat /tmp/users.txt; echo; echo "# Developers' tools"
+#     grep -v -f <(sed 's/^/^/; s/==.*/==/' /tmp/users.txt) /tmp/all.txt; } > requirements.txt

@@ -11,7 +11,8 @@ latency-wait: 60
 slurm-status-command: squeue
 slurm-init-seconds-before-status-checks: 5
 
-# Memory in MB and time in minutes. docs/workflow.md has the measurements behind them.
+# Memory in MB and time in minutes. An MDI curve measured 6 s and 85 MB, and the slowest part of
+# the scan 37 s, beside two Snakemake processes of 190 MB each. scripts/try_slurm.sh tests the profile.
 default-resources:
   mem_mb: 1000
   runtime: 5

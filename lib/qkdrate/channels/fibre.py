@@ -4,11 +4,15 @@ One photon gives the element E with the probability
 
     Y = (1 − η) b tr E/d + η [v ⟨E⟩ + (1 − v) tr E/d],    v = (1 − p_d)(1 − q),
 
-after any Kraus operators. Dark counts are unpolarised light of strength b = d · p_d/w, where w is
-the least tr E, but at most 1 and at least a hundredth of the largest. So equal detectors have p_d
-each. Of unequal ones the weakest has p_d and the others more, which errs toward less key. If the
-POVM passes only a share t of the light, 1 − v grows by b (1 − t). Detectors with a range of dark
-counts are threshold detectors with their own, for one photon too.
+after any Kraus operators. In dimension d, the depolarising noise q has
+1 − q = (1 − noise)(1 − misalignment · d/(d − 1)). For projectors on a qubit and q = 0, this is the
+paper's model.
+
+Dark counts are unpolarised light of strength b = d · p_d/w, where w is the least tr E, but at most
+1 and at least a hundredth of the largest. So equal detectors have p_d each. Of unequal ones the
+weakest has p_d and the others more, which errs toward less key. If the POVM passes only a share t
+of the light, 1 − v grows by b (1 − t). Detectors with a range of dark counts are threshold
+detectors with their own, for one photon too.
 
 A pulse of several photons loses each independently. Those that arrive meet one of three receivers:
 

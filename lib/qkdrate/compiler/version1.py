@@ -1,7 +1,8 @@
 """The decoy-state problem of a certificate of version 1. Only `verify` uses it.
 
 It has two steps: linear programs bound the single-photon yields, which then constrain a program of
-one sector. The certificate holds the multipliers of the linear programs.
+one sector. The certificate's `witness` holds the multipliers of the linear programs. Version 1 has
+no finite keys.
 """
 
 import math

@@ -4,8 +4,13 @@ Honest counts have N · D(q‖p) > t with probability at most (e t/(K − 1))^(K
 own law p (Agrawal, arXiv:1904.02291). The least D over all attacks is no larger, and only a proven
 lower bound on that refuses a run.
 
-With memory, only rounds that are m apart are independent. D is convex, so N · D is at most its sum
-over those m groups, and by Hölder's inequality the same bound holds for N · D/m (docs/memory.md).
+This test may refuse an honest run with the chance 4e-7, and so may that of how often each choice
+occurs, by exact binomial tails (compiler/pools.py). By Markov's inequality, the chance is 1e-7 that
+a planned run earns 16.2/β nats more than a perfect key (core/model/key_length.py).
+
+With a source that has memory, on a channel that has none, only rounds that are m apart are
+independent and alike. D is convex, so N · D is at most its sum over those m groups, and by Hölder's
+inequality the same bound holds for N · D/m (docs/memory.md).
 """
 
 import math

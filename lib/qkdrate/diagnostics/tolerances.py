@@ -2,6 +2,9 @@
 
 One search serves rates and lengths. It widens the request, and puts it to the very test that
 refused it, so every value that it names has been tried as it is printed. No bound rests on it.
+
+It takes 5 to 40 solves. Each value is within about 10% of the least that fits, or within a factor
+of 2 for combinations and large protocols. `widenings.py` says how far each tolerance is tried.
 """
 
 import itertools

@@ -1,4 +1,18 @@
-"""`solve`: a proven bound for a program that another tool has written out as matrices."""
+"""`solve`: a proven bound for a program that another tool has written out as matrices.
+
+A file may use any of `_NAMES`. Matrices come as a cell array, read column by column, or as a stack,
+dense or sparse. Facial reduction is automatic. The limits of size head `program.py`, `kraus.py` and
+`arrays.py`.
+
+Each value is widened by a float's rounding, and by twice what makes the values consistent. Values
+that are off by over 1e-6 are refused. If ρ is singular, floats cost about 1e-7 of the bound, and
+eight-digit values 1e-4. A protocol file has no such loss. A result is wide if `lower` and `upper`
+differ by over 1e-6 of tr G(ρ).
+
+A proven bound can lie above a published optimum, since solvers usually may miss the constraints a
+little. For dprBB84_02_14_30 of He, Saunderson and Fawzi we prove 5.45827e-5 nats, above their
+5.33e-5 to 5.42e-5. Missing its constraints by 1e-9 to 5e-9 explains the difference.
+"""
 
 import math
 import os
@@ -79,7 +93,7 @@ def solve(
 ) -> EntropyBound:
     """Prove a lower bound on min D(G(ρ)‖Z(G(ρ))), over ρ ⪰ 0 with tr(Γ_i ρ) = γ_i.
 
-    Give a file, or else the four arrays. docs/matrices.md has the formats and the limits of size.
+    Give a file, or else the four arrays. See docs/matrices.md.
 
     Args:
         file: A MATLAB .mat or NumPy .npz file that holds the four arrays.

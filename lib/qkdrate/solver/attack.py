@@ -21,7 +21,13 @@ VERSION = 1
 
 @dataclass(frozen=True)
 class Attack:
-    """The worst source and channel that were found (docs/certificates.md)."""
+    """The worst source and channel that were found (docs/certificates.md).
+
+    The receiver's space is its blocks in order: for BB84, the qubit and then the vacuum. For MDI
+    and for the phase-error method it has one level for each γ, so that `operators[:, γ]` is M_γ.
+    A mixed state has a row for each of its hidden vectors, and a leaky setting one for each
+    intensity. For MDI, `epsilon` is that of each pair. A saved file also has `version`, which is 1.
+    """
 
     settings: tuple[str, ...]
     outcomes: tuple[str, ...]

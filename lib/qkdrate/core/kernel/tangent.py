@@ -11,6 +11,12 @@ operator monotone. With β > 0, by the reverse Hölder inequality and Epstein's 
 
 which tends to the same as β → 0 (docs/finite-key.md). Both matrices come with their eigenvectors,
 so no eigenvalue is ever enclosed.
+
+For that last inequality, Ψ(τ) is the largest ‖σ′^(β/2) τ σ′^(β/2)‖_γ, with γ = 1/(1 + β), over
+block-diagonal σ′ ⪰ 0 of trace 1. For any such σ′, let K = σ′^(β/2) σ^(−β/2). By the reverse Hölder
+inequality, it suffices that tr (K ω^β K†)^(1/β) ≤ 1. That function is concave in ω (Epstein),
+monotone, and unchanged by phases on the blocks. So it is at most its value at Z(ω), hence at σ,
+which is tr σ′ = 1.
 """
 
 from dataclasses import dataclass

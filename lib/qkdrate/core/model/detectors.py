@@ -4,6 +4,9 @@ The reference receiver is the described one, followed by each detector's fewest 
 detector may lose a click of it, or add one. Either happens once the photons have been divided among
 the detectors, in any mode and for any number of photons. So each reference outcome splits into
 portions: one is sure to stay, and Eve divides each of the others among a few outcomes.
+
+With an efficiency error X and r = (1 − X)/(1 + X), ideal BB84 gets r (1 − h(e/r)) − f h(e) for each
+kept round.
 """
 
 import itertools

@@ -3,6 +3,8 @@
 A pulse of uniform phase is a mixture of photon numbers. If the phase is one of M equally spaced
 values, it is a mixture of M parts of the coherent state: the part k has the photon numbers k,
 k + M, k + 2M… With M = 1 that is the coherent state itself.
+
+With ε > 0 and growing M, the rate tends to that of an ε that covers the intensity.
 """
 
 import functools

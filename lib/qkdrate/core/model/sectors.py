@@ -7,7 +7,8 @@ A pulse whose phase is not uniform has parts with several photon numbers (phases
 the least of them, and up to `photons` Eve is told only what the parts leave definite: the number
 modulo M, or nothing at all if there are coherent states (docs/phase.md).
 
-Any partition into sectors is safe, since it only tells Eve more than she has.
+Any partition into sectors is safe, since it only tells Eve more than she has. A mixed state's
+vectors share a sector, and by Uhlmann's theorem ε bounds them together.
 """
 
 import itertools

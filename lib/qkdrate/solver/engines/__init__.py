@@ -1,6 +1,9 @@
 """Solvers of a `ConicProgram` in float64. They know nothing of QKD, and are trusted for nothing.
 
 An engine is a module with a function `solve` of the type below. It is imported only when chosen.
+
+QICS and cvxpy reach about 1e-7 of p_pass. From Python 3.13, QICS's requirements conflict with ours,
+so it must be installed without them (docs/numerics.md).
 """
 
 import importlib
