@@ -6,26 +6,32 @@ In a page, each stands below a line such as `<!-- parameters: source -->`, which
 import re
 from pathlib import Path
 
-from qkdrate.protocol.parameter_table import PARAMETERS, Definition, Group, Shape, number_in_words
+from qkdrate.protocol.parameter_table import PARAMETERS, Definition, Group, Shape
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 TABLE = re.compile(r"(?m)^(<!-- parameters: (.+) -->\n)(?:\n(?:\|.*\n)+)?")
+# Few users need these, so the tables leave them to --help. The manual names each where it matters.
+LEFT_TO_HELP = {
+    *("alpha_bob", "alice_share", "pz_alice", "pz_bob", "pairs"),
+    *("splitter", "visibility", "dimension", "rotation", "max_loss_db"),
+}
 
 
 def table_row(row: Definition) -> str:
     option = f"{row.flag} {row.metavar}" if row.has_flag else f"--set {row.name}={row.metavar}"
-    allowed = ", ".join(f"`{choice}`" for choice in row.choices)
-    allowed = allowed or f"{number_in_words(row.minimum)} to {number_in_words(row.maximum)}"
     if row.shape is Shape.SWITCH:
-        option, allowed = row.flag, "on or off"
+        option = row.flag
     meaning = row.help[0].upper() + row.help[1:]
-    return f"| `{option}` | {meaning} | {row.shown_default} | {allowed} |\n"
+    if row.choices:
+        meaning += f" ({', '.join(f'`{choice}`' for choice in row.choices)})"
+    return f"| `{option}` | {meaning} | {row.shown_default} |\n"
 
 
 def with_current_tables(page: str) -> str:
     def table(match: re.Match[str]) -> str:
-        rows = (table_row(row) for row in PARAMETERS.values() if row.group is Group(match[2]))
-        heading = "| Option | Meaning | Default | Range |\n|---|---|---|---|\n"
+        group = (row for row in PARAMETERS.values() if row.group is Group(match[2]))
+        rows = (table_row(row) for row in group if row.name not in LEFT_TO_HELP)
+        heading = "| Option | Meaning | Default |\n|---|---|---|\n"
         return f"{match[1]}\n{heading}{''.join(rows)}"
 
     return TABLE.sub(table, page)
