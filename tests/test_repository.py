@@ -10,6 +10,7 @@ import runpy
 import sys
 import tomllib
 import zipfile
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,6 +20,7 @@ from packaging.utils import canonicalize_name
 
 import qkdrate
 from helpers import ENVIRONMENT, ROOT, SAMPLES, TABLES, python
+from qkdrate.api.scan_values import scan_values
 from qkdrate.cli.arguments import build_parser
 
 TESTED_APART = ("second_checker", "real_devices")
@@ -30,9 +32,27 @@ TESTED_APART = ("second_checker", "real_devices")
     ids=lambda path: path.name,
 )
 @pytest.mark.slow
-def test_an_example_runs_and_draws_its_plot(script, tmp_path):
-    done = python(script, cwd=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+def test_an_example_runs_and_draws_its_plot(script, tmp_path, monkeypatch, capsys):
+    """Each curve is cut to two points, and each reach to 40 km, since all would take minutes."""
+    curve = qkdrate.curve
+
+    def short_curve(protocol, distances=None, *, scan=None, **options):
+        axes = {
+            name: scan_values(name, values)[:2]
+            for name, values in (scan or {"distance": distances}).items()
+        }
+        table = curve(protocol, scan=axes, **options)
+        assert table["rate"][0] > 0 and not table["failure"].any()
+        return table
+
+    def short_reach(*_, **options):
+        return SimpleNamespace(value=40)
+
+    monkeypatch.setattr(qkdrate, "curve", short_curve)
+    monkeypatch.setattr(qkdrate, "limit", short_reach)
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(script, run_name="__main__")
+    assert capsys.readouterr().err == ""
     assert (tmp_path / f"{script.stem}.png").exists()
     assert script.with_suffix(".png").exists()
 

@@ -1,6 +1,7 @@
 """How a result shows itself: as aligned lines in a terminal, and as a table in a notebook."""
 
 import html
+import math
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -38,7 +39,10 @@ class Tabular(ABC):
 
 
 def speed_in_words(bits_per_second: float) -> str:
-    return f"{rounded_down(bits_per_second, 5) if bits_per_second else 0} bits a second"
+    """Rounded down, and in whole bits unless they are few."""
+    if bits_per_second >= 100 or not bits_per_second:
+        return f"{math.floor(bits_per_second):,} bits a second"
+    return f"{float(rounded_down(bits_per_second, 3)):g} bits a second"
 
 
 def parameters_in_words(parameters: Mapping[str, Any]) -> str:

@@ -75,6 +75,17 @@ def test_a_run_with_no_plan_pays_the_formula(open_ended, tmp_path):
     assert ("1000000, was fixed before the run" in str(verdict)) != open_ended
 
 
+def test_a_certificate_cannot_pick_its_price_after_the_counts(tmp_path):
+    """Each price is valid alone, but the better of two would spend more than ε_sec."""
+    result = qkdrate.length("bb84", data=TABLE, **RUN)
+    result.save_certificate(path := tmp_path / "key.json")
+    content = json.loads(path.read_text())
+    del content["problem"]["run"]["favours_small_counts"]
+    path.write_text(json.dumps(content | {"key_bits": 1, "lower": 1e-6}))
+    with pytest.raises(qkdrate.ProofError, match="favours_small_counts"):
+        qkdrate.verify(path)
+
+
 def test_a_rounded_qber_pays_for_the_largest_counts_that_it_allows():
     table = TABLE.drop(columns="errors").assign(qber=["0.010", "0.010"])
     result = qkdrate.length("bb84", data=table, **RUN)

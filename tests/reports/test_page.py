@@ -232,3 +232,21 @@ def test_no_table_is_cut_off_at_any_width(browser, no_sweeps, tmp_path):
 )
 def test_numbers_have_one_style_and_are_rounded_to_the_safe_side(shown, expected):
     assert words(str(shown)) == expected
+
+
+def test_a_premise_shows_numbers_in_the_pages_style_and_keeps_its_text():
+    text = "Of 23500000 bits, 1 − 2e-07; arXiv:2510.13085, 0.1234567 and 2024."
+    markup = str(typeset.verbatim(text))
+    shown = re.findall(r'data-base="(.*?)" data-exponent="(.*?)"', markup)
+    assert shown == [("23,500,000", ""), ("2&nbsp;×&nbsp;10", "−7")]
+    assert re.sub("<.*?>", "", markup) == text
+
+
+@pytest.mark.slow
+def test_the_page_of_a_pass_names_its_profile(tmp_path):
+    profile = tmp_path / "orbit 7.csv"
+    profile.write_text("time (s),loss (dB)\n0,20\n10,20\n")
+    plan = qkdrate.rate("bb84", loss_profile=profile, clock_rate=1e7, pz=0.9, sample=0, beta=0.01)
+    qkdrate.save_report(plan, tmp_path / "pass.html")
+    page = (tmp_path / "pass.html").read_text("utf-8")
+    assert "orbit 7.csv" in words(page) and str(tmp_path) not in page

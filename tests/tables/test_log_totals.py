@@ -15,7 +15,9 @@ def log(tmp_path, seconds, leaked="leaked"):
     return read_log(path, "block", "second")
 
 
-@pytest.mark.parametrize("label", ["total", "Total:", "sum", "Subtotal", "block total"])
+@pytest.mark.parametrize(
+    "label", ["total", "Total:", "sum", "Subtotal", "sub-total", "block total"]
+)
 def test_a_subtotal_is_not_added_to_its_terms(label, tmp_path):
     (block,) = log(tmp_path, [1, 2, label])
     assert list(block.pieces) == ["1", "2"] and block.parameters() == {"leaked": 1000}

@@ -47,6 +47,7 @@ def active(states, first="lin", second="diag"):
         PLAIN.replace("detections,errors", "No. of detections,total errors"),
         PLAIN.replace("X", "x basis").replace("0.5", "signal (0.5)"),
         PLAIN + "0.5,ZX,300,150\n0.5,total,1300,161\n",
+        PLAIN + "0.5,Subtotal:,1000,11\nSub-total,Z,980,12\nGrand total,,1100,15\n",
         "mu,n_Z,m_Z,n_X,m_X\n0.5,900,9,100,2\n0.1,80,3,20,1",
         "mu,Z clicks,errors (Z),nX,X-basis errors,QBER\n0.5,900,9,100,2,1\n0.1,80,3,20,1,4",
         "basis,n_mu,m_mu,n_nu,m_nu\nZ,900,9,80,3\nX,100,2,20,1",

@@ -39,6 +39,8 @@ class LossProfile:
     is_smoothed: bool = False
     """For a search: whether a window takes in the next bin of losses gradually, and not at once."""
     notes: tuple[str, ...] = ()
+    source: str = ""
+    """The name of its file, for reports."""
     _windows: dict[float, Window] = field(default_factory=dict, init=False)
 
     @cached_property

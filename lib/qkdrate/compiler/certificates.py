@@ -7,7 +7,7 @@ the request. They are all that versions 1 and 2 have, so those are compiled befo
 import hashlib
 import json
 import os
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -139,10 +139,6 @@ def checked(content: dict[str, Any]) -> tuple[Problem, Claim, Compiled | None]:
     compiled = compile_request(request, lambda *_: intervals.pop())
     if stated is None:
         return compiled.problem, check_claim(content, compiled.problem), compiled
-    if (run := stated[0].statement.run) and compiled.statement.run:
-        # Either price of having no plan is valid, and the request does not name one.
-        run = replace(compiled.statement.run, favours_small_counts=run.favours_small_counts)
-        compiled = replace(compiled, statement=replace(compiled.statement, run=run))
     if place := _difference(stated[0].statement, compiled.statement, "problem"):
         raise ProofError(
             "its protocol, parameters and data do not compile to the problem that it states. "

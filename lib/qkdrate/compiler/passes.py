@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from qkdrate.channels.loss_profile import LossProfile, Window
 from qkdrate.compiler.request import Kind, Request
 from qkdrate.core.errors import InputError
 from qkdrate.core.notes import Note, Topic
+from qkdrate.tables.grids import name_of
 from qkdrate.tables.profiles import read_profile
 
 
@@ -26,7 +28,8 @@ def plan_of_pass(
     if values.option("pulses") is not None:
         raise InputError("with a loss profile, the clock rate and the window give pulses. Drop it")
     times, losses, notes = read_profile(loss_profile)
-    profile, name = LossProfile(times, losses, notes=notes), values.option_name("max_loss_db")
+    profile = LossProfile(times, losses, notes=notes, source=PurePath(name_of(loss_profile)).name)
+    name = values.option_name("max_loss_db")
     least, start, most = profile.search_range
     if values.get(name) is None or name in varied:
         varied = tuple(other for other in varied if other != name)

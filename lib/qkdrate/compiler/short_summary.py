@@ -44,7 +44,8 @@ def intensity_rows(devices: Devices) -> Iterator[Row]:
         for label, shares in zip(sender.labels, light_shares(devices, u), strict=True):
             if None not in shares.values():
                 text = ", ".join(
-                    f"{light_in_words(x)} ({percent(p or 0)})" for x, p in shares.items()
+                    f"{light_in_words(x)} ({percent(p) if p and p > 1e-100 else 'rarely'})"
+                    for x, p in shares.items()
                 )
                 holders.setdefault(text, []).append(
                     f"{_USERS[u]}'s {label}" if devices.senders[1:] else label

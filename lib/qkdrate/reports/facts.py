@@ -6,6 +6,7 @@ from typing import Any
 from markupsafe import Markup
 
 from qkdrate.api.results import KeyRate, Result
+from qkdrate.channels.loss_profile import LossProfile
 from qkdrate.compiler.compile import Compiled
 from qkdrate.compiler.short_summary import qber_row
 from qkdrate.core.kernel.balls import precise
@@ -108,6 +109,8 @@ def _setting(compiled: Compiled, parameters: Mapping[str, Any]) -> Iterator[Row]
             losses.append(Markup("0&nbsp;km"))
         over = Markup(" over ") + Markup(" and ").join(losses) if losses else ""
         yield "Channel", Markup("Simulated{}. Nothing was measured").format(over)
+        if isinstance(request.profile, LossProfile):
+            yield "Loss profile", one_line(request.profile.source)
 
 
 def _run(pulses: int, kept: int, compiled: Compiled) -> Row:

@@ -1,6 +1,5 @@
 """The one style of a page's numbers: grouped digits, and a × 10ⁿ for the very large or small."""
 
-import math
 import re
 from decimal import Decimal
 from typing import Any
@@ -8,23 +7,38 @@ from typing import Any
 from markupsafe import Markup
 
 from qkdrate.core.wording import rounded_down, rounded_up
+from qkdrate.display import speed_in_words
 
 _EXPONENTIAL = re.compile(r"\b(\d+(?:\.\d+)?)e([-+]\d+)\b")
+_EXPONENTIAL_OR_COUNT = re.compile(rf"{_EXPONENTIAL.pattern}|(?<!\S)[1-9]\d{{4,19}}(?!\w|\.\d)")
 
 
 def with_powers_of_ten(text: str) -> Markup:
     """Text in which each number such as 2e-05 is set as 2 × 10⁻⁵."""
 
     def power(match: re.Match[str]) -> str:
-        factor = "" if match[1] == "1" else f"{match[1]}&nbsp;×&nbsp;"
-        return f"{factor}10<sup>{_signed(str(int(match[2])))}</sup>"
+        return "{}<sup>{}</sup>".format(*_base_and_exponent(match))
 
     return Markup(_EXPONENTIAL.sub(power, str(Markup.escape(text))))
 
 
 def verbatim(text: str) -> Markup:
-    """Text that is quoted as the JSON has it, with no line break inside a number such as 2e-05."""
-    return Markup(_EXPONENTIAL.sub(r'<span class="number">\g<0></span>', str(Markup.escape(text))))
+    """Text that can be copied or searched as the JSON has it, and shows numbers in our style.
+
+    The style sheet hides each number as it was typed, and shows its attributes instead.
+    """
+
+    def restyled(match: re.Match[str]) -> str:
+        base, exponent = _base_and_exponent(match) if match[1] else (grouped(int(match[0])), "")
+        attributes = f'class="number" data-base="{base}" data-exponent="{exponent}"'
+        return f"<span {attributes}><span>{match[0]}</span></span>"
+
+    return Markup(_EXPONENTIAL_OR_COUNT.sub(restyled, str(Markup.escape(text))))
+
+
+def _base_and_exponent(number: re.Match[str]) -> tuple[str, str]:
+    factor = "" if number[1] == "1" else f"{number[1]}&nbsp;×&nbsp;"
+    return f"{factor}10", _signed(str(int(number[2])))
 
 
 def lower_bound(value: float, digits: int = 3) -> Markup:
@@ -38,10 +52,7 @@ def upper_bound(value: float, digits: int = 3) -> Markup:
 
 
 def speed(bits_per_second: float) -> Markup:
-    """Rounded down, and in whole bits unless they are few."""
-    if bits_per_second >= 100 or not bits_per_second:
-        return Markup("{} bits a second").format(grouped(math.floor(bits_per_second)))
-    return Markup("{} bits a second").format(exact(float(rounded_down(bits_per_second, 3))))
+    return with_powers_of_ten(speed_in_words(bits_per_second))
 
 
 def grouped(count: float) -> str:

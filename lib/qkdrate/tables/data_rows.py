@@ -17,7 +17,7 @@ from qkdrate.tables.numbers import (
 
 INTENSITY_ROLES = ("intensity", "alice's intensity", "bob's intensity")
 BASIS_ROLES = ("basis", "alice's basis", "bob's basis")
-TOTALS = ("total", "totals", "sum", "grand total")
+_TOTAL = re.compile(r"(?:(?:grand|sub)[ -]?)?totals?:?|sum:?", re.IGNORECASE)
 _BARE_UNIT = re.compile(r"[#(\[ ]*+(in )?([^\s\d]{1,12}|[x×]? ?1[-0-9e^]{1,6})[)\]]?")
 _NOT_PHOTONS = re.compile(r"\b([afpnuµμm]?[WJ]|(?i:rel(ative)?|arb\w*|a\.u|normali[sz]ed))\b")
 
@@ -103,8 +103,7 @@ def data_rows(layout: Columns, is_label: Callable[[str], object]) -> list[list[F
     rows = []
     for row in body:
         texts = _texts(row)
-        is_total = texts[0].rstrip(":") in TOTALS
-        if not is_label(texts[0]) and (is_comment(row) or is_total or texts == heading):
+        if not is_label(texts[0]) and (is_comment(row) or is_total(texts[0]) or texts == heading):
             continue
         _check_alignment(row, layout, used)
         row = row + [Field("", row[0].line, unit=row[0].unit)] * (max(used) + 2 - len(row))
@@ -118,6 +117,11 @@ def data_rows(layout: Columns, is_label: Callable[[str], object]) -> list[list[F
     if layout.grid.delimiter in (",", " "):
         _refuse_split_numbers(rows, layout)
     return rows
+
+
+def is_total(label: str) -> bool:
+    """Whether a row with this label only sums up other rows."""
+    return _TOTAL.fullmatch(label) is not None
 
 
 def is_comment(row: list[Field]) -> bool:

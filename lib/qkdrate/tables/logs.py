@@ -15,7 +15,7 @@ from typing import Any
 
 from qkdrate.core.errors import InputError, unknown
 from qkdrate.tables.column_names import LEVELS, column_role, folded
-from qkdrate.tables.data_rows import TOTALS, Columns, is_comment
+from qkdrate.tables.data_rows import Columns, is_comment, is_total
 from qkdrate.tables.grids import LOG_SCALE, Grid, grids_of, name_of, naming_errors
 from qkdrate.tables.header_search import headings
 from qkdrate.tables.numbers import Field, is_number, is_scaled_unit, read_counts, split_unit
@@ -164,7 +164,7 @@ def _grouped(
         texts = [cell.text.casefold() for cell in row if cell.text]
         if not grouped and len(units) < 200 and (is_comment(row) or not any(map(is_number, row))):
             units.append(row)
-        elif not (is_comment(row) or _is_total(row, columns) or texts == titles):
+        elif not (is_comment(row) or _sums_others(row, columns) or texts == titles):
             is_short = grid.delimiter == " " and len(row) < len(header)
             if is_short or any(cell.text for cell in row[len(header) :]):
                 raise InputError(
@@ -188,14 +188,11 @@ def _grouped(
     return [row for row in units if _are_units(row, header)], grouped
 
 
-def _is_total(row: _Row, columns: Sequence[int]) -> bool:
-    """Whether the row sums up others, as its first cell or its block or second says."""
-    first = next(cell for cell in row if cell.text)
-    if first.text.casefold().rstrip(":") in TOTALS:
-        return True
-    labels = (row[column].text.casefold() for column in columns if column < len(row))
-    words = {word for label in labels for word in re.findall(r"[^\W\d_]+", label)}
-    return not words.isdisjoint({*TOTALS, "subtotal", "subtotals"})
+def _sums_others(row: _Row, columns: Sequence[int]) -> bool:
+    """Whether its first cell, or a word of its block or second, marks the row as a total."""
+    first = next(cell.text for cell in row if cell.text)
+    labels = " ".join(row[column].text for column in columns if column < len(row))
+    return any(map(is_total, [first, *re.findall(r"[^\W\d_]+", labels)]))
 
 
 def _are_units(row: _Row, header: _Row) -> bool:

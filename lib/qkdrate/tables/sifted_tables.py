@@ -17,7 +17,7 @@ from qkdrate.core.errors import InputError, unknown
 from qkdrate.protocol.setup import Setup
 from qkdrate.tables.bases import SiftingBasis
 from qkdrate.tables.column_names import folded
-from qkdrate.tables.data_rows import BASIS_ROLES, TOTALS, Columns, RepeatedRow
+from qkdrate.tables.data_rows import BASIS_ROLES, Columns, RepeatedRow, is_total
 from qkdrate.tables.intensities import check_size, check_state_intensities, read_intensities
 from qkdrate.tables.labels import polarisation_basis
 from qkdrate.tables.numbers import (
@@ -89,7 +89,7 @@ def records(
     for row, ((name, level), columns) in itertools.product(rows, groups.items()):
         cells = {quantity: row[column] for quantity, column in columns.items()}
         typed = [name] if name else [row[column].text for column in basis_columns]
-        if all(cell.is_blank for cell in cells.values()) or typed[0].casefold() in TOTALS:
+        if all(cell.is_blank for cell in cells.values()) or is_total(typed[0]):
             continue
         basis, *others = (named for text in typed for named in _bases(text, row[0], find, bases))
         if any(other is not basis for other in others):

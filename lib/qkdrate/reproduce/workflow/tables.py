@@ -109,9 +109,12 @@ def _find_end(curve: Curve, start: float, trail: Trail) -> _End:
 def _next_distance(curve: Curve, distance: float, end: float) -> float:
     """The next point of the grid, or a part of the way to the end of the key if that is nearer."""
     left = end - distance
-    step = left * (0.7 if curve.is_coarse else 0.6 if left < _PLUNGE_KM else 0.4)
+    usual, most = (
+        (0.7, 0.9) if curve.is_coarse else (0.6, 0.6) if left < _PLUNGE_KM else (0.4, 0.52)
+    )
+    step = usual * left
     on_grid = min((distance // curve.step + 1) * curve.step, curve.max_distance)
-    if on_grid < distance + 1.3 * step:
+    if on_grid < distance + most * left:
         return float(on_grid)
     if curve.is_coarse and step < curve.step / 5:
         return end
