@@ -1,4 +1,4 @@
-"""Print docs/guides/satellite.md's comparison with SatQuMA: FOLDER, which has its files."""
+"""Print the comparison with SatQuMA that docs/guides/satellite.md sums up. FOLDER has its files."""
 
 import math
 import sys

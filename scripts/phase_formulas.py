@@ -1,4 +1,4 @@
-"""Two published phase-error formulas beside our rates, as docs/phase.md reports them.
+"""Two published phase-error formulas beside our rates (docs/phase.md).
 
 Both are derived here from their arguments, and were not checked against the papers' text.
 """

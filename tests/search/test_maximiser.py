@@ -113,6 +113,15 @@ def test_key_is_found_from_a_start_that_has_no_entropy_at_all():
     assert qkdrate.rate("bb84", intensities=0.6, optimise="intensities", **link).key_bits >= 2532
 
 
+@pytest.mark.slow
+def test_a_step_that_swaps_two_intensities_does_not_end_the_search():
+    """The length is that of the derivative-free search of release 0.2."""
+    link = {"distance": 232.98, "dark_count": 1.8e-8, "misalignment": 0.0015, "delta": 0.014}
+    run = {"epsilon": 3.2e-7, "pulses": 3e11, "tally": "sifted", "intensities": (0.33, 0.1)}
+    result = qkdrate.rate("bb84", optimise="intensities", **link, **run)
+    assert result.key_bits == pytest.approx(63786, rel=1e-3)
+
+
 @pytest.mark.parametrize("seed", [0, 11, 15])
 @pytest.mark.slow
 def test_the_search_finds_what_a_dense_multi_start_does(seed):
