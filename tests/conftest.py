@@ -1,5 +1,6 @@
 import os
 import shlex
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,30 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="run every test, as .ci/run does")
+
+
+def pytest_report_header(config):
+    if not config.getoption("exhaustive"):
+        return "Long runs and most cases of long sweeps are left out. --exhaustive adds them."
+    return None
+
+
+def pytest_collection_modifyitems(config, items):
+    """Without --exhaustive, a test that is so marked keeps only `every` nth case, or none."""
+    if config.getoption("exhaustive"):
+        return
+    cases_seen, kept, left_out = Counter(), [], []
+    for item in items:
+        marker = item.get_closest_marker("exhaustive")
+        every = marker.kwargs.get("every") if marker else 1
+        (kept if every and cases_seen[item.function] % every == 0 else left_out).append(item)
+        cases_seen[item.function] += 1
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = kept
 
 
 @pytest.fixture

@@ -91,6 +91,7 @@ def test_a_page_names_no_commit_and_needs_no_files_but_the_examples(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=name)
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=6)
 def test_a_pages_snippets_run(page, cli, capsys, tmp_path):
     """A block with a title is saved as that file, and one of text is the last command's output."""
     for folder in ("examples", "plot_data"):

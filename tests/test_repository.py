@@ -32,6 +32,7 @@ TESTED_APART = ("second_checker", "real_devices")
     ids=lambda path: path.name,
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=4)
 def test_an_example_runs_and_draws_its_plot(script, tmp_path, monkeypatch, capsys):
     """Each curve is cut to two points, and each reach to 40 km, since all would take minutes."""
     curve = qkdrate.curve
@@ -150,6 +151,7 @@ def test_uv_is_sent_where_pip_would_go(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_wheel_works_outside_the_checkout(tmp_path):
     built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     assert built.returncode == 0, built.stderr

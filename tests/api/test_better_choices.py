@@ -67,6 +67,7 @@ def test_nothing_is_solved_where_nothing_can_be_gained():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_report_has_the_advice(cli):
     line = "length bb84 --pulses 3e9 --pz 0.8 --intensity-probabilities 0.7,0.2,0.1 --beta 0.006"
     line += f" --data {ROOT / 'tests/faults/log/summed.csv'}"

@@ -132,6 +132,7 @@ def test_labels_stay_text(plan, cli):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_number_of_processes_changes_no_result(plan, monkeypatch):
     monkeypatch.setattr(blocks, "_PLANNED_BATCH", 2)
     run = {"data": log(6), "blocks": "block", "open_ended": True}

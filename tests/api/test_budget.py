@@ -52,6 +52,7 @@ def test_what_a_protocol_states_itself_is_removed_too():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=2)
 def test_no_key_says_what_would_help(cli, line, advice):
     assert advice in " ".join(cli(f"rate {line}")[1].split())
     assert advice in json.loads(cli(f"rate {line} --json")[1])["notes"][-1]

@@ -13,6 +13,7 @@ SECTION = (ROOT / "docs/decoy.md").read_text(encoding="utf-8").split("## A real 
 
 @pytest.mark.parametrize("position", range(3))
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=3)
 def test_a_command_prints_the_first_figure_of_its_paragraph(position, outside, cli):
     command = re.findall(r"(?m)^qkdrate (.*)", SECTION)[position]
     figure = re.findall(r"(?m)^\d\. .*?(\d\.\d+e-?\d)", SECTION)[position]

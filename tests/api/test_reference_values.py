@@ -42,6 +42,7 @@ def test_points(cli, row):
     "row", read_csv(REFERENCE / "curves.csv"), ids=lambda r: r["curve"] + "-" + r["km"]
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=4)
 def test_curve_points(row):
     options = options_of(row["curve"]) | {"distance": float(row["km"])}
     found = qkdrate.rate(**options).lower
@@ -54,6 +55,7 @@ def test_curve_points(row):
 
 @pytest.mark.parametrize("row", read_csv(REFERENCE / "reach.csv"), ids=lambda row: row["curve"])
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=6)
 def test_a_cold_start_finds_the_key_near_its_end(row):
     for short in (1, 0.1):
         assert (
@@ -139,6 +141,7 @@ def test_qutrit_entropy_of_conicqkd():
     "case", [Case("bb84", 10, 0), Case("bb84", 10, 1e-3), Case("mdi", 0, 1e-5, alpha=0.4)], ids=str
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=3)
 def test_the_printed_programs_agree_where_they_are_well_scaled(case):
     for method, printed in (("conic", conic_rate), ("phase-error", phase_error_rate)):
         assert qkdrate.rate(**vars(case), method=method).lower == pytest.approx(
@@ -148,6 +151,7 @@ def test_the_printed_programs_agree_where_they_are_well_scaled(case):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=4)
 def test_the_bracket_is_tight_over_the_whole_range(seed):
     for point in random_points(40, seed):
         result = qkdrate.rate(**point)

@@ -76,6 +76,7 @@ def test_a_worker_gives_the_same_rows_and_passes_errors_on():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_script_needs_no_guard_where_processes_are_spawned(tmp_path):
     """That is the start method of Windows and macOS. The points are too many for one process."""
     (tmp_path / "script.py").write_text(

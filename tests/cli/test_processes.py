@@ -80,6 +80,7 @@ def test_rate_loads_nothing_that_it_does_not_use():
 @posix
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=3)
 def test_a_stopped_curve_leaves_no_worker(name):
     with running(*LONG_CURVE) as process:
         worker = worker_of(process)
@@ -94,6 +95,7 @@ def test_a_stopped_curve_leaves_no_worker(name):
 
 @posix
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_killed_worker_is_one_line():
     with running(*LONG_CURVE) as process:
         worker_of(process).kill()

@@ -169,6 +169,7 @@ def test_click_patterns_in_any_order_and_none_missing():
         qkdrate.rate(protocol, data=listed.drop(columns="1Z+0Z"))
 
 
+@pytest.mark.exhaustive
 def test_the_table_top_experiment(outside):
     """An independent estimate bounds the single-photon yields first, so one step is no worse."""
     counts = outside / "drone-qkd/tabletop-counts.csv"

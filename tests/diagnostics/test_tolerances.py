@@ -98,6 +98,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=2)
 def test_the_true_cause_is_named_and_fits(fault):
     verb, really, option, most = FAULTS[fault]
     data = run(**really)
@@ -128,6 +129,7 @@ def test_with_a_plan_the_protocol_must_take_its_place():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_weakest_intensity_that_is_dim_is_suspected():
     message = refusal_of(analyse, qkdrate.length, run(means={0.002: 5e-4}))
     (named,) = (options for options in suggestions(message) if "weakest_floor" in options)
@@ -160,6 +162,7 @@ def test_two_faults_are_explained_by_a_pair():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_files_ranges_are_widened_in_its_own_terms():
     """Every detector has 1e-7, which the file's lower end for 0X rules out."""
     ranges = {label: [0, 2e-7] for label in QUBIT} | {"0X": [1e-4, 2e-4]}

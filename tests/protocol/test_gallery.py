@@ -34,6 +34,7 @@ def saved(text, tmp_path):
 
 
 @pytest.mark.parametrize("name", BUILTINS)
+@pytest.mark.exhaustive(every=3)
 def test_a_printed_file_gives_the_rate_of_its_built_in(name, tmp_path):
     options = {"distance": 5, "noise": 0.005} | GIVEN.get(name, {})
     text = qkdrate.protocols(name)

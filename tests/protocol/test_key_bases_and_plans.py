@@ -52,6 +52,7 @@ def test_the_phase_error_method_treats_the_two_bases_alike(name):
 
 
 @pytest.mark.parametrize(("name", "share"), [("bb84", 1), ("six-state", 0.5), ("mdi-bb84", 1)])
+@pytest.mark.exhaustive(every=3)
 def test_a_plan_for_x_is_the_mirror_of_that_for_z(name, share):
     options = {"distance": 30, "misalignment": 0.01, "pulses": 1e9, "tally": "sifted"}
     from_x, from_z = (qkdrate.rate(name, key_bases=bases, **options) for bases in "xz")
@@ -80,6 +81,7 @@ def test_a_plan_for_intensities_that_depend_on_the_basis():
 
 
 @pytest.mark.parametrize(("misalignment", "is_advised"), [(0.008, True), (0.2, False)])
+@pytest.mark.exhaustive
 def test_the_full_tally_is_advised_only_where_it_gives_key(misalignment, is_advised):
     options = {"intensities": [0.45, 0.15], "intensity_probabilities": [0.75, 0.25], "sample": 0}
     options |= {"distance": 40, "misalignment": misalignment, "pulses": 1e15}

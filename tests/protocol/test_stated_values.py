@@ -62,6 +62,7 @@ REQUESTS = {
 
 @pytest.mark.parametrize("kind", REQUESTS)
 @pytest.mark.parametrize("name", STANDARD)
+@pytest.mark.exhaustive(every=5)
 def test_a_value_in_the_file_gives_what_the_option_gives(name, kind):
     row, (verb, options) = STANDARD[name], REQUESTS[kind]
     usual = (

@@ -67,6 +67,7 @@ def browser():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_report_in_a_browser(browser, tmp_path):
     label = "<b>0X</b>"
     states = {label if name == "0X" else name: vector for name, vector in QUBIT.items()}
@@ -99,6 +100,7 @@ def test_a_report_in_a_browser(browser, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_report_shows_every_count_and_says_what_would_help(cli, tmp_path):
     line = "rate bb84 --pz 0.8 --delta 0.1 --epsilon 0.02 --report run.html --data"
     assert cli(line, TABLES / "counts-1e9.csv")[0] == 0
@@ -124,6 +126,7 @@ def test_the_report_of_curves_proves_each_point(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_from_the_report_of_a_plan_to_that_of_its_length(cli, tmp_path):
     source = "--delta 0.14 --epsilon 1e-6 --pz 0.9 --sample 0"
     channel = "--distance 50 --noise 0.02 --pulses 1e9"
@@ -206,6 +209,7 @@ def test_only_the_conic_points_of_both_methods_have_its_certificates(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_no_table_is_cut_off_at_any_width(browser, no_sweeps, tmp_path):
     report_of(qkdrate.rate("bb84", pz=0.8, delta=0.1, data=TABLES / "counts-1e9.csv"), tmp_path)
     page = browser.new_page()
@@ -243,6 +247,7 @@ def test_a_premise_shows_numbers_in_the_pages_style_and_keeps_its_text():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_page_of_a_pass_names_its_profile(tmp_path):
     profile = tmp_path / "orbit 7.csv"
     profile.write_text("time (s),loss (dB)\n0,20\n10,20\n")

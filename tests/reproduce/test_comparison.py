@@ -82,6 +82,7 @@ def theirs(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_reference_curves_agree(cli, theirs, tmp_path):
     theirs()
     status, out, _ = cli("compare theirs --tolerance 2e-5 --jobs 1 --json")
@@ -106,6 +107,7 @@ def test_a_curve_that_is_off(theirs, tmp_path, factor, agrees, above):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_near_zero_a_small_shift_passes_and_false_key_does_not(cli, tmp_path):
     (tmp_path / "bb84e3").write_text("94.9 1e-5\n95 1e-6\n")
     assert cli("compare . --plot overlay.svg")[0] == 0
@@ -140,6 +142,7 @@ def stored_curve():
 
 @pytest.mark.parametrize("form", PRINTERS)
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=4)
 def test_few_digits_are_allowed_for_and_hide_no_curve_that_is_off(form, tmp_path):
     def printed(factor):
         rows = [(km, PRINTERS[form](factor * rate)) for km, rate in stored_curve()[:30:3]]

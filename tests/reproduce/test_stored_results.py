@@ -89,6 +89,7 @@ EXTENSIONS = all_curves(load_figures(ROOT / "config/extensions.toml"))
 
 @pytest.mark.parametrize("name", EXTENSIONS)
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=6)
 def test_a_point_of_each_extension_is_proven_again(name, monkeypatch):
     """They take too long to compute after each change, so they need only still be true."""
     monkeypatch.chdir(ROOT / "extensions")

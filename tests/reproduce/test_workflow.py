@@ -62,6 +62,7 @@ def results(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_exactly_what_is_stale_is_made_again(checkout):
     assert jobs(checkout, "figures") == ["a", "b", "c", "one", "two"]
     first = results(checkout)
@@ -99,6 +100,7 @@ def test_exactly_what_is_stale_is_made_again(checkout):
     [([], "False False"), (["-F"], "True False"), (["--mode", "remote"], "False True")],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_snakemake_still_has_the_undocumented_attributes_that_we_read(options, expected, tmp_path):
     """It has no documented way to tell a Snakefile of -F, or that it runs on a cluster's node."""
     read = set(re.findall(r"(?<![\w./])workflow\.([\w.]+)", (ROOT / "Snakefile").read_text()))
@@ -115,6 +117,7 @@ def test_snakemake_still_has_the_undocumented_attributes_that_we_read(options, e
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_failed_run_keeps_the_good_table(checkout):
     jobs(checkout, "plot_data/c")
     good = results(checkout)
@@ -128,6 +131,7 @@ def test_a_failed_run_keeps_the_good_table(checkout):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_other_engines_and_every_point_verified(checkout):
     jobs(checkout, "verify", "--config", "engine=cvxpy")
     certificates = sorted(checkout.glob("certificates/*/*.json"))
@@ -147,6 +151,7 @@ def test_a_raised_table_is_not_certified(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_killed_scan_resumes(checkout):
     edit(checkout / "config/scans.toml", "0:100:50", "0:110:10")
     edit(checkout / "config/scans.toml", "points_per_job = 5", "points_per_job = 12")

@@ -124,6 +124,7 @@ def test_a_step_that_swaps_two_intensities_does_not_end_the_search():
 
 @pytest.mark.parametrize("seed", [0, 11, 15])
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=3)
 def test_the_search_finds_what_a_dense_multi_start_does(seed):
     missed, best, setting = shortfall(seed)
     assert best > 0

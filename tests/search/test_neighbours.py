@@ -19,6 +19,7 @@ from qkdrate.solver.engines.native import interior_point
     ],
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=3)
 def test_a_curve_has_the_rates_of_lone_points_in_fewer_iterations(protocol, options):
     distances = range(15, 111, 5)
     with patch.object(
@@ -46,6 +47,7 @@ def test_the_best_alpha_is_followed_with_few_solves():
 
 @pytest.mark.parametrize("distances", [[60, 59, 58, 57, 1], [41, 31, 21, 11, 1]])
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=2)
 def test_a_peak_that_flattens_is_not_judged_by_its_neighbours_curvature(distances):
     """The relay's place matters less and less as the fibre gets shorter."""
     alice, bob = (

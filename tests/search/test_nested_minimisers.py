@@ -6,6 +6,8 @@ Each script has a process to itself, so that a deadlock fails one test and does 
 import subprocess
 import sys
 
+import pytest
+
 PRELUDE = """
 import threading
 from functools import partial
@@ -37,6 +39,7 @@ def run(script):
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.exhaustive
 def test_a_search_inside_a_minimiser_gives_what_it_gives_alone():
     run("""
 minimisers = [partial(minimize, x0=[0.0], method=name) for name in ("Nelder-Mead", "L-BFGS-B")]

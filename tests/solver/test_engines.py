@@ -102,6 +102,7 @@ PAPER = [row for row in read_csv(REFERENCE / "points.csv") if row["group"] == "p
     ids=lambda value: value["arguments"] if isinstance(value, dict) else value,
 )
 @pytest.mark.slow
+@pytest.mark.exhaustive(every=6)
 def test_second_engines_on_the_papers_points(cli, row, engine, tolerance):
     status, out, errors = cli(f"rate {row['arguments']} --engine {engine} --verbose")
     assert (status, errors) == (0, "")

@@ -44,6 +44,7 @@ FILES = {
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_refusals_under_a_cap_on_memory_and_time(tmp_path):
     for name, (text, _) in FILES.items():
         (tmp_path / name).write_bytes(text.encode())
