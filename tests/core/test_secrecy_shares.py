@@ -119,6 +119,16 @@ def test_another_number_of_pulses_than_the_plans_is_an_open_end(plan):
     assert "open_ended" not in qkdrate.length(plan, data=TABLE, pulses=1e6).parameters
 
 
+def test_a_number_of_pulses_that_only_the_plan_gives_is_flagged(plan):
+    def is_flagged(table, **options):
+        notes = qkdrate.length(plan, data=table, **options).notes
+        return any(n.startswith("Warning") and "the plan's 1,000,000 pulses" in n for n in notes)
+
+    assert is_flagged(TABLE)
+    assert not is_flagged(TABLE, pulses=1e6)
+    assert not is_flagged(TABLE.assign(pulses=[640_000, 40_000]))
+
+
 def test_an_open_ended_run_does_not_borrow_the_plans_number_of_pulses(plan):
     with pytest.raises(qkdrate.InputError, match="its own number of pulses"):
         qkdrate.length(plan, data=TABLE, open_ended=True)

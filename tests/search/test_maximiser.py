@@ -122,6 +122,15 @@ def test_a_step_that_swaps_two_intensities_does_not_end_the_search():
     assert result.key_bits == pytest.approx(63786, rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive
+def test_a_curve_finds_the_key_of_a_lone_search_where_decoys_begin_to_pay():
+    """At 0 km the best plan sends no decoys, and the way from there has kinks."""
+    link = {"intensities": (0.5, 0.1, 0), "delta": 0.14, "misalignment": 0.01, "epsilon": 1e-6}
+    along = qkdrate.curve("bb84", [0, 25], pulses=1e6, **link)["rate"][1]
+    assert along > (1 - 1e-3) * qkdrate.rate("bb84", distance=25, pulses=1e6, **link).rate
+
+
 @pytest.mark.parametrize("seed", [0, 11, 15])
 @pytest.mark.slow
 @pytest.mark.exhaustive(every=3)

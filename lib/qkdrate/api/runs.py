@@ -63,7 +63,7 @@ class Plan:
         return dual_point(self.content["dual"])
 
     def request_for(self, data: Any) -> tuple[Request, list[Note]]:
-        """The request for the length of a run, and a note if that turns out to be open-ended."""
+        """The request for the length of a run, and any note on its number of pulses."""
         plan, notes = self.request, []
         pulses, open_ended = map(plan.values.option_name, ("pulses", "open_ended"))
         changes = with_logged(plan.protocol, self.changes, data)
@@ -95,6 +95,12 @@ class Plan:
                     "block_pulses"
                 )
             parameters[pulses] = float(max(sum(series.total for series in table.series), 1))
+        elif stated is None and table.sifted and all(row.pulses is None for row in table.rows):
+            text = (
+                f"The run is taken to have had the plan's {planned:,.0f} pulses, which the table "
+                "does not show. If it had another number, give --pulses, or the key is not proven."
+            )
+            notes.append(Note(Topic.RUN, text, is_warning=True))
         return replace(plan, kind=Kind.PLANNED_LENGTH, parameters=parameters, table=table), notes
 
     def on_fingerprint(self, compiled: Compiled) -> Note:

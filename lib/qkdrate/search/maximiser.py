@@ -112,6 +112,7 @@ def _climb(
         return np.asarray(released | (_inward(trial) == 0))
 
     best, secants, radius = start.best, list(start.secants), _FIRST_RADIUS
+    was_straight = False
     for count in range(_MAX_STEPS):
         enough, is_free, here = negligible(best), free(best), best.coordinates
         if math.isinf(enough) or not is_free.any():
@@ -126,6 +127,10 @@ def _climb(
         if count == 0 and secants:
             gain = max(gain, _model_step(gradient, _curvature(model, gradient, 0, ()), box)[1])
         if not gain > enough:
+            if was_straight and secants:
+                # The last step showed no bend, so it is a kink behind us that the secants recall.
+                secants = []
+                continue
             return Peak(best, here + step, tuple(secants))
 
         trial = evaluate(here + step)
@@ -152,6 +157,7 @@ def _climb(
                 return Peak(trial, here + step * slope / along, (*secants, Secant(step, fall)))
 
         previous, best = best, max(best, trial, key=merit)
+        was_straight = rise > 0.8 * slope
         shared = is_free & free(trial)
         if math.isfinite(negligible(best)):
             before, after = (_gradient(t.model(shared), best) for t in (previous, trial))
