@@ -10,8 +10,11 @@ from hypothesis import strategies as st
 
 import qkdrate
 from check_search import shortfall
-from helpers import IDEAL, h
+from helpers import IDEAL, ROOT, h
+from qkdrate.api.rate import solve_task
 from qkdrate.core.kernel.balls import precise
+from qkdrate.reproduce.workflow.config import load_curves
+from qkdrate.reproduce.workflow.tables import trace
 from qkdrate.search.maximiser import Model, maximise
 from qkdrate.search.starts import search_space
 from qkdrate.search.task import make_task
@@ -126,9 +129,9 @@ def test_a_step_that_swaps_two_intensities_does_not_end_the_search():
 @pytest.mark.exhaustive
 def test_a_curve_finds_the_key_of_a_lone_search_where_decoys_begin_to_pay():
     """At 0 km the best plan sends no decoys, and the way from there has kinks."""
-    link = {"intensities": (0.5, 0.1, 0), "delta": 0.14, "misalignment": 0.01, "epsilon": 1e-6}
-    along = qkdrate.curve("bb84", [0, 25], pulses=1e6, **link)["rate"][1]
-    assert along > (1 - 1e-3) * qkdrate.rate("bb84", distance=25, pulses=1e6, **link).rate
+    curve = load_curves(ROOT / "config/extensions.toml")["decoy-n6-e6"]
+    (along,) = (row["rate"] for row in trace(curve)[0] if row["distance"] == 25)
+    assert along > (1 - 1e-3) * solve_task(curve.task.at({"distance": 25})).rate
 
 
 @pytest.mark.parametrize("seed", [0, 11, 15])
