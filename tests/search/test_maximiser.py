@@ -126,12 +126,28 @@ def test_a_step_that_swaps_two_intensities_does_not_end_the_search():
 
 
 @pytest.mark.slow
+def test_the_plan_is_optimised_where_the_best_intensity_is_the_largest_that_g2_allows():
+    """There 1 − μ + g2 μ²/2, the share of empty pulses, is 0. The rate is a multi-start's."""
+    link = {"g2": 0.033, "distance": 36.79, "dark_count": 8.9e-8, "misalignment": 0.02}
+    run = {"pulses": 3.8e10, "tally": "sifted", "intensities": 0.6, "optimise": "intensities"}
+    result = qkdrate.rate("bb84", **link, **run)
+    largest = (1 - math.sqrt(1 - 2 * 0.033)) / 0.033
+    assert result.parameters["intensities"] == pytest.approx(largest, rel=2e-4)
+    assert result.rate > 7.532e-2
+
+
+@pytest.mark.parametrize("name", ["decoy-n6-e6", "mdi-n10"])
+@pytest.mark.slow
 @pytest.mark.exhaustive
-def test_a_curve_finds_the_key_of_a_lone_search_where_decoys_begin_to_pay():
-    """At 0 km the best plan sends no decoys, and the way from there has kinks."""
-    curve = load_curves(ROOT / "config/extensions.toml")["decoy-n6-e6"]
-    (along,) = (row["rate"] for row in trace(curve)[0] if row["distance"] == 25)
-    assert along > (1 - 1e-3) * solve_task(curve.task.at({"distance": 25})).rate
+def test_a_finite_curve_has_the_key_of_lone_searches(name):
+    """The best plan changes its kind along these, so that a neighbour's can mislead."""
+    curve = load_curves(ROOT / "config/extensions.toml")[name]
+    rows, _ = trace(curve)
+    assert len(rows) > 4
+    for row in rows[1:]:
+        alone = solve_task(curve.task.at({"distance": row["distance"]}))
+        tenth_of_a_bit = 0.1 / alone.parameters["pulses"]
+        assert row["rate"] > (1 - 1e-3) * alone.rate - tenth_of_a_bit
 
 
 @pytest.mark.parametrize("seed", [0, 11, 15])

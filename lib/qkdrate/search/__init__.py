@@ -11,7 +11,8 @@
 - `optimise.py`: if a climb finds no key, each parameter but a plan's probabilities is scanned
   across its range, and the two best peaks are climbed. A relay is tried with test states and with
   the sample alone, and a decoy that has all but vanished is tried too.
-- `starts.py`: along a curve, the optima of the nearest three points predict the next.
+- `starts.py`: along a curve, the optima of the nearest three points predict the next. A plan
+  starts from that or from the first guess, whichever is better.
 - `boundaries.py`: an end of the key is bracketed by steps outward, and narrowed by the secant
   method. Optimised parameters are refined only until the sign of the rate is clear, and just past
   the end all other starts are tried.

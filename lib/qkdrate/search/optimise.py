@@ -30,8 +30,6 @@ Hint = Sequence[Value] | Trail | None
 
 _TOLERANCE, _PLAN_TOLERANCE = 1e-6, 8e-5
 """The share of the rate that a search may leave: in general, and for a plan's many parameters."""
-_CURVE_TOLERANCE = 3e-4
-"""The same for a plan along a curve, where a point's neighbours have done most of the work."""
 _NO_KEY_TOLERANCE, _SIGN_TOLERANCE = 0.03, 0.1
 """The same where there is no key, and where only the rate's sign and rough size are wanted."""
 _ROUGHEST = 300
@@ -97,7 +95,9 @@ class _Search:
     def thorough(self, hint: Hint) -> Trial:
         """The peak that is nearest to the hint, unless another start leads to a higher one."""
         start = self._first_start(hint)
-        first = peak = self._climb(start, hint.secants if isinstance(hint, Trail) else ())
+        # A neighbour's curvature would hide the gentle slopes of a plan, and end its climb early.
+        secants = hint.secants if isinstance(hint, Trail) and not self._is_plan else ()
+        first = peak = self._climb(start, secants)
         if not first.best.rate > 0:
             for other in self._hopeful_starts(first.best):
                 if (peak := self._higher(peak, other)).best.rate > 0:
@@ -123,8 +123,11 @@ class _Search:
         if isinstance(hint, Sequence):
             return self._at(dict(zip(self._task.optimised, hint, strict=True)))
         if hint is not None and (offset := hint.predict(self._task)) is not None:
-            self._tolerance = _CURVE_TOLERANCE if self._is_plan else _TOLERANCE
-            return self._evaluate(self._space.guess + offset)
+            predicted = self._evaluate(self._space.guess + offset)
+            if not self._is_plan or self._is_local:
+                return predicted
+            # A plan has several peaks, and the one that has been followed may have fallen behind.
+            return max(predicted, self._evaluate(self._space.guess), key=merit)
         start, self._is_warm = self._evaluate(self._space.guess), False
         for parameter in self._scanned():
             if not parameter.has_start:

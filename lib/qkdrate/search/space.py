@@ -19,6 +19,7 @@ DIGITS, EXACT = 5, 15
 """The digits of a value: few, so that a result's parameters can be typed again, or all."""
 _LEAST_PROBABILITY = 1e-7
 _SCAN_POINTS = 15
+_BRIGHTEST = 2.0
 
 
 @dataclass(frozen=True)
@@ -194,7 +195,7 @@ def _list_parameter(name: str, request: Request, given: Mapping[str, Value]) -> 
                 "to optimise the intensities, give the ones to start from with --intensities, "
                 "and no signal"
             )
-        return _intensities(stated)
+        return _intensities(stated, _brightest(setup.values))
     counts = {len(choices) for choices in intensities_by_setting.values()}
     if len(counts) != 1 or min(counts) < 2:
         raise InputError(
@@ -210,7 +211,22 @@ def _list_parameter(name: str, request: Request, given: Mapping[str, Value]) -> 
     return _probabilities(name, means)
 
 
-def _intensities(stated: list[float]) -> FreeParameter:
+def _brightest(values: Values) -> float:
+    """The largest intensity to try. With `g2`, a larger one has no law of 0, 1 and 2 photons.
+
+    The best is often that very one, and a search can only slide along a bound that it knows.
+    """
+    if (g2 := values.optional("g2")) is None:
+        return _BRIGHTEST
+    error = max(values.listed("intensity_error") or [0])
+    low, high, pairs = 1 - error, 1 + error, float(g2)
+    discriminant = high**2 - 2 * pairs * low**2
+    no_vacuum = 2 / (high + math.sqrt(discriminant)) if discriminant >= 0 else math.inf
+    no_single_photons = low / (pairs * high**2) if pairs else math.inf
+    return min(no_vacuum, no_single_photons) * (1 - 6 * 10.0**-DIGITS)  # however it is rounded
+
+
+def _intensities(stated: list[float], brightest: float) -> FreeParameter:
     """The intensities, by their logarithms.
 
     The weakest of three or more is held fixed, since it is as weak as the lab can make it.
@@ -231,7 +247,7 @@ def _intensities(stated: list[float]) -> FreeParameter:
         return tuple(means) if len(means) > 1 else means[0]
 
     start = tuple(stated) if len(stated) > 1 else stated[0]
-    ends = (math.log(max(1e-6, 2 * weakest)), math.log(max(2.0, *stated)))
+    ends = (math.log(max(1e-6, 2 * weakest)), math.log(max(brightest, *stated)))
     # They are scanned together, with the strongest from 0.002 to 1.
     ratios = np.array(coordinates(start)) - math.log(max(stated) or 1)
     scan = (np.clip(ratios + log, *ends).tolist() for log in np.linspace(-6, 0, 11))

@@ -74,7 +74,11 @@ def trace(curve: Curve) -> tuple[list[CurveRow], float | None]:
             return rows, None
         distance = _next_distance(curve, distance, expected_end)
     if end.last > rows[-1]["distance"]:
-        rows.append(row_of(curve.task, {"distance": end.last}, end.result))
+        point = {"distance": end.last}
+        # The search for the end refined its settings only until it had some key.
+        hint = [end.result.parameters[name] for name in curve.task.optimised]
+        refined = solve_task(curve.task.at(point), hint)
+        rows.append(row_of(curve.task, point, refined if refined.rate > 0 else end.result))
     return rows, round(end.distance, 3) if math.isfinite(end.distance) else None
 
 
