@@ -50,7 +50,8 @@ def introduction() -> Iterator[str]:
         "`./run snakemake benchmark` measures everything on this page and writes it. The machine: "
         f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}, Python "
         f"{platform.python_version()}, {packages}. On shared cores, times vary from run to run far "
-        "more than their ratios do."
+        "more than their ratios do. A command's time is its wall time on all cores, and its memory "
+        "the peak of its largest process."
     )
 
 
@@ -122,8 +123,7 @@ def searches() -> Iterator[str]:
     costs["`snakemake figures` from nothing"] = processes.snakemake("figures"), before
     yield "## Searches"
     yield (
-        "Commands that optimise all that is not set, with the proof: the wall time of the whole "
-        "process on all cores, and its peak memory."
+        "Commands that optimise all that is not set, with the proof."
         + (" Each is run straight after the same command of an earlier release." if earlier else "")
     )
     rows = []
@@ -148,10 +148,7 @@ def source_with_memory() -> Iterator[str]:
         ),
     }
     yield "## A source with memory"
-    yield (
-        "The finite key of decoy BB84 at 50 km, with ε = 1e-7 and only β optimised. "
-        "[Memory](memory.md) adds no solve, so it should take at most twice the first row's time."
-    )
+    yield ("The finite key of decoy BB84 at 50 km, with ε = 1e-7 and only β optimised.")
     yield table(
         ["Source", "Time", "Ratio", "Solves", "Bits per pulse"],
         (
@@ -227,7 +224,6 @@ def whole_processes() -> Iterator[str]:
     seconds = processes.first_run()
     first = "not measured: it failed here" if seconds is None else f"{seconds:.0f} s"
     yield "## Whole processes"
-    yield "Wall time on all cores, and the peak memory of the largest process."
     yield table(
         ["Command", "Time", "Memory"], [*rows, ["The first `./run`, with no cache", first, ""]]
     )
@@ -248,8 +244,7 @@ def blocks() -> Iterator[str]:
     yield (
         "`qkdrate length --blocks` with a plan, on a [log](guides/service.md) of open-ended "
         "blocks of decoy BB84 whose loss and errors drift. "
-        "The fit of each block is tested. Wall time on all "
-        "cores, and the peak memory of the largest process."
+        "The fit of each block is tested."
     )
     yield table(["Blocks", "Time", "Memory"], rows)
 

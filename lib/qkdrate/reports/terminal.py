@@ -57,7 +57,7 @@ def short_limit_report(found: Limit, data: object = None) -> str:
 def _rate_rows(result: KeyRate) -> Iterator[Row]:
     rate = f"{rounded_down(result.rate, _DIGITS)} bits per pulse, proven"
     if result.key_bits is not None:
-        yield "Key", f"{result.key_bits:,} bits, if the counts are the expected ones"
+        yield "Key", f"{_bits(result.key_bits)}, if the counts are the expected ones"
     if not result.rate > 0:
         rate = f"no key (the proven bound is {rounded_down(result.lower, 4)} bits per pulse)"
     elif result.wide:
@@ -67,10 +67,14 @@ def _rate_rows(result: KeyRate) -> Iterator[Row]:
 
 
 def _length_rows(result: KeyLength) -> Iterator[Row]:
-    yield "Key", f"{result.key_bits:,} bits, {result._standing}"
+    yield "Key", f"{_bits(result.key_bits)}, {result._standing}"
     rate = f"{rounded_down(result.rate, 5)} bits per pulse" if result.key_bits else "no key"
     yield "Key rate", f"{rate}; secrecy {result.secrecy!r}, correctness {result.correctness!r}"
     yield from _speed_rows(result)
+
+
+def _bits(count: int) -> str:
+    return "1 bit" if count == 1 else f"{count:,} bits"
 
 
 def _speed_rows(result: Result) -> Iterator[Row]:
