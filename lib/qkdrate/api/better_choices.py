@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from qkdrate.api.results import KeyLength, Result
-from qkdrate.api.variations import key_rate, without
+from qkdrate.api.variations import key_rate, remembered, without
 from qkdrate.compiler.compile import Compiled
 from qkdrate.compiler.request import Kind
 from qkdrate.core.errors import InputError, SolveError
@@ -32,10 +32,7 @@ _ROUGHNESS = 100
 def better_choices(result: Result) -> tuple[str, ...]:
     """A sentence for each such choice."""
     # A report and the command line both ask, and the result cannot change.
-    if "_better_choices" not in vars(result):
-        vars(result)["_better_choices"] = _sentences(result)
-    found: tuple[str, ...] = vars(result)["_better_choices"]
-    return found
+    return remembered(result, "better choices", lambda: _sentences(result))
 
 
 @precise

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from flint import arb
 
+from qkdrate.api.curve import keep_for_reports
 from qkdrate.api.runs import Plan, compiled_run, fitted_point, rejecting, with_sample
 from qkdrate.api.workers import counted_in_parallel
 from qkdrate.compiler.certificates import certificate_text, fingerprint
@@ -243,9 +244,7 @@ def _describe(
             made = fingerprint(prover.basis.content)
             notes.append(Note(Topic.RUN, f"The plan's fingerprint is {made}."))
     frame.attrs.update(about, notes=tuple(map(str, notes)))
-    # For `save_report`, as in `curve`.
-    hidden = {"_task": task, "_premises": tuple(premises), "_notes": tuple(notes)}
-    vars(frame).update(hidden, _metadata=list(hidden))
+    keep_for_reports(frame, task, premises, notes)
 
 
 def _on_blocks(rows: Sequence[BlockRow]) -> Iterator[Note]:

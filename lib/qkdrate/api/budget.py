@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from qkdrate.api.imperfections import SIFTED_TALLY, what_ifs, with_full_tally
 from qkdrate.api.results import KeyLength, Result
-from qkdrate.api.variations import endless, frugal, has_key, key_rate, solve_again
+from qkdrate.api.variations import endless, frugal, has_key, key_rate, remembered, solve_again
 from qkdrate.compiler.request import Kind
 from qkdrate.core.errors import ImpossibleData, InputError, SolveError
 from qkdrate.core.wording import rounded_down
@@ -61,10 +61,7 @@ def budget(result: Result) -> Budget:
     if not isinstance(result, Result):
         raise InputError("budget takes what rate or length returned")
     # A report and the command line both ask, and the result cannot change.
-    if "_budget" not in vars(result):
-        vars(result)["_budget"] = _budget(result)
-    found: Budget = vars(result)["_budget"]
-    return found
+    return remembered(result, "budget", lambda: _budget(result))
 
 
 def _budget(result: Result) -> Budget:

@@ -112,10 +112,16 @@ def _solved_curves(
         about["method"] = "both"
         about |= {"assumptions": tuple(map(str, premises)), "notes": tuple(map(str, notes))}
     frame.attrs.update(about)
-    # For `save_report`, and pickled too. They are no attrs, which pandas writes to files.
-    hidden = {"_task": tasks[0], "_premises": premises, "_notes": notes}
-    vars(frame).update(hidden, _metadata=list(hidden))
+    keep_for_reports(frame, tasks[0], premises, notes)
     return frame
+
+
+def keep_for_reports(
+    frame: "pandas.DataFrame", task: Task | None, premises: Iterable[Premise], notes: Iterable[Note]
+) -> None:
+    """Attach these to a table, to be pickled with it. Pandas would write `attrs` to files."""
+    hidden = {"_task": task, "_premises": tuple(premises), "_notes": tuple(notes)}
+    vars(frame).update(hidden, _metadata=list(hidden))
 
 
 def _of_both_methods(by_method: Sequence[Sequence[_Remark]]) -> tuple[_Remark, ...]:

@@ -1,6 +1,8 @@
 """Solving a result's problem again, after a change."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import replace
+from typing import TypeVar
 
 from qkdrate.api.length import solve_length
 from qkdrate.api.rate import solve_task
@@ -10,6 +12,16 @@ from qkdrate.core.kernel.balls import Floats, precise
 from qkdrate.protocol.parameter_table import Applies, names_that_apply
 from qkdrate.search.starts import search_space
 from qkdrate.search.task import Task
+
+_Derived = TypeVar("_Derived")
+
+
+def remembered(result: Result, key: Hashable, derive: Callable[[], _Derived]) -> _Derived:
+    """Something that follows from a result, derived only the first time that it is asked for."""
+    known: dict[Hashable, _Derived] = vars(result).setdefault("_derived", {})
+    if key not in known:
+        known[key] = derive()
+    return known[key]
 
 
 def has_key(result: Result) -> bool:
@@ -42,13 +54,14 @@ def guessed(task: Task, result: Result | None = None) -> Task:
 
 def _offset_from_guess(result: Result, optimised: tuple[str, ...]) -> Floats:
     """How far a result's optimum lies from the first guess at it. Every variation asks for it."""
-    offsets: dict[tuple[str, ...], Floats] = vars(result).setdefault("_offsets", {})
-    if optimised not in offsets:
+
+    def offset() -> Floats:
         # The intensities that are given are where their search starts.
         free = without(result._task, *(name for name in optimised if name != "intensities"))
         space = search_space(replace(free, optimised=optimised))
-        offsets[optimised] = space.coordinates(result.parameters) - space.guess
-    return offsets[optimised]
+        return space.coordinates(result.parameters) - space.guess
+
+    return remembered(result, ("offset", optimised), offset)
 
 
 def frugal(task: Task, result: Result) -> Task:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from qkdrate.channels.loss_profile import LossProfile, Window
 from qkdrate.compiler.request import Kind, Request
 from qkdrate.core.errors import InputError
 from qkdrate.core.notes import Note, Topic
-from qkdrate.tables.grids import name_of
+from qkdrate.tables.grids import file_name_of
 from qkdrate.tables.profiles import read_profile
 
 
@@ -28,7 +27,7 @@ def plan_of_pass(
     if values.option("pulses") is not None:
         raise InputError("with a loss profile, the clock rate and the window give pulses. Drop it")
     times, losses, notes = read_profile(loss_profile)
-    profile = LossProfile(times, losses, notes=notes, source=PurePath(name_of(loss_profile)).name)
+    profile = LossProfile(times, losses, notes=notes, source=file_name_of(loss_profile))
     name = values.option_name("max_loss_db")
     least, start, most = profile.search_range
     if values.get(name) is None or name in varied:

@@ -14,7 +14,7 @@ from qkdrate.compiler.statement_summary import (
 from qkdrate.compiler.table_summary import error_rates_by_basis
 from qkdrate.core.model.claims import Problem
 from qkdrate.core.model.statement import Devices
-from qkdrate.core.notes import Premise, Topic
+from qkdrate.core.notes import Note, Premise, Topic
 from qkdrate.display import Row, percent
 
 _USERS = ("Alice", "Bob")
@@ -33,6 +33,10 @@ def premise_rows(premises: Iterable[Premise]) -> Iterator[Row]:
     for topic, listed in names.items():
         if listed:
             yield f" {topic}", "; ".join(listed)
+
+
+def note_row(note: Note) -> Row:
+    return "Warning" if note.is_warning else "Note", note.text
 
 
 def intensity_rows(devices: Devices) -> Iterator[Row]:

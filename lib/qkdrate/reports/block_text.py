@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from qkdrate.compiler.short_summary import premise_rows
+from qkdrate.compiler.short_summary import note_row, premise_rows
 from qkdrate.core.wording import one_line
 from qkdrate.display import parameters_in_words, speed_in_words, wrapped
 from qkdrate.reports import curve_text
@@ -64,8 +64,4 @@ def _in_full(frame: "pandas.DataFrame") -> str:
 
 def _by_name(frame: "pandas.DataFrame") -> str:
     notes = [note for note in vars(frame)["_notes"] if note.is_warning or not note.is_detail]
-    rows = [
-        *premise_rows(vars(frame)["_premises"]),
-        *(("Warning" if note.is_warning else "Note", note.text) for note in notes),
-    ]
-    return wrapped(rows)
+    return wrapped([*premise_rows(vars(frame)["_premises"]), *map(note_row, notes)])

@@ -7,7 +7,7 @@ from pathlib import Path
 from qkdrate.api.limit import Limit
 from qkdrate.api.results import KeyLength, KeyRate, Result
 from qkdrate.compiler.compile import Compiled
-from qkdrate.compiler.short_summary import intensity_rows, premise_rows, qber_row
+from qkdrate.compiler.short_summary import intensity_rows, note_row, premise_rows, qber_row
 from qkdrate.core.kernel.balls import precise
 from qkdrate.core.notes import Note, Topic
 from qkdrate.core.wording import rounded_down, rounded_up
@@ -129,10 +129,9 @@ def _with_notes(rows: list[Row], notes: Sequence[Note]) -> str:
     """Notes on how a table was read come last, and wait for --verbose if the screen is full."""
     notes = [note for note in notes if not note.is_detail]
     optional = [note for note in notes if note.topic is Topic.DATA and not note.is_warning]
-    for note in (note for note in notes if note not in optional):
-        rows.append(("Warning" if note.is_warning else "Note", note.text))
+    rows += [note_row(note) for note in notes if note not in optional]
     for shown in range(len(optional), -1, -1):
-        rest = [("Note", note.text) for note in optional[:shown]]
+        rest = list(map(note_row, optional[:shown]))
         if shown < len(optional):
             rest.append(("Note", f"--verbose has {len(optional) - shown} more on the table."))
         text = wrapped([*rows, *rest])

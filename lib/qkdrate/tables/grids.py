@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import Any
 
 from qkdrate.core.errors import InputError
@@ -91,6 +92,11 @@ def standard_input() -> Piped:
 def name_of(data: Any) -> str:
     """What messages call a path, a DataFrame, or whatever stands in for one."""
     return "the data" if hasattr(data, "itertuples") else str(data)
+
+
+def file_name_of(data: Any) -> str:
+    """What reports call it: with no folder, since they are passed on."""
+    return PurePath(name_of(data)).name
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from decimal import Context, localcontext
-from pathlib import PurePath
 from typing import Any
 
 from qkdrate.core.errors import InputError
@@ -15,7 +14,7 @@ from qkdrate.tables.bases import SiftingBasis, find_bases
 from qkdrate.tables.column_names import Measures, folded
 from qkdrate.tables.data_rows import Columns, RepeatedRow, data_rows
 from qkdrate.tables.forms import example, holds_counts
-from qkdrate.tables.grids import Grid, grids_of, name_of, naming_errors
+from qkdrate.tables.grids import Grid, file_name_of, grids_of, naming_errors
 from qkdrate.tables.header_search import series_layout, sifted_layout
 from qkdrate.tables.labels import Labels
 from qkdrate.tables.logs import Block, added_up, advice_on_repeats
@@ -54,7 +53,7 @@ def read_table(data: Any, setup: Setup, protocol: Description | None = None) -> 
             table = added_up(data, (_table([grid], setup, protocol) for grid in data.grids()))
         else:
             table = _table(grids_of(data), setup, protocol)
-    source = PurePath(name_of(data)).name
+    source = file_name_of(data)
     return replace(
         table, source=source, looser=table.looser and replace(table.looser, source=source)
     )

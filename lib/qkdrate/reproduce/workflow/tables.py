@@ -113,9 +113,13 @@ def _find_end(curve: Curve, start: float, trail: Trail) -> _End:
 def _next_distance(curve: Curve, distance: float, end: float) -> float:
     """The next point of the grid, or a part of the way to the end of the key if that is nearer."""
     left = end - distance
-    usual, most = (
-        (0.7, 0.9) if curve.is_coarse else (0.6, 0.6) if left < _PLUNGE_KM else (0.4, 0.52)
-    )
+    # The share of the way that a step takes, and the most that it may take to land on the grid.
+    if curve.is_coarse:
+        usual, most = 0.7, 0.9
+    elif left < _PLUNGE_KM:
+        usual, most = 0.6, 0.6
+    else:
+        usual, most = 0.4, 0.52
     step = usual * left
     on_grid = min((distance // curve.step + 1) * curve.step, curve.max_distance)
     if on_grid < distance + most * left:
